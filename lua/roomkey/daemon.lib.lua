@@ -1,0 +1,95 @@
+-- Questions to the daemon, and the options that say where it is.
+
+local async = require "util.async";
+local parse_url = require "socket.url".parse;
+local valid_utf8 = require "util.encodings".utf8.valid;
+local new_pool = module:require "roomkey/pool".new;
+
+-- util.json is pure Lua, and the larger part of what a login costs.
+local has_cjson, cjson = pcall(require, "cjson.safe");
+local json = has_cjson and cjson or require "util.json";
+
+local unavailable = "The token service (roomkey) is unavailable";
+
+---@class Answer
+---@field allowed? boolean
+---@field code? string
+---@field reason? string
+---@field hint? string
+---@field condition? string
+---@field undecided? boolean nobody has judged the token
+
+---@class Daemon
+---@field name string its address, without any credentials
+---@field pool? Pool absent if the options are unusable
+---@field head? string
+---@field path? string
+---@field timeout number
+local daemon = {};
+daemon.__index = daemon;
+
+---@type table<string, Daemon>
+local daemons = {};
+
+---@param hint string
+---@return Answer
+function daemon:no_answer(hint)
+	return { undecided = true, code = "daemon_unavailable", reason = unavailable, hint = self.name .. ": " .. hint };
+end
+
+--- Waits for the answer without blocking Prosody, so it needs an async context.
+---@param route string
+---@param question table
+---@return Answer|table
+function daemon:ask(route, question)
+	if not self.pool then return self:no_answer("roomkey_url or roomkey_api_token is not valid"); end
+	if not async.ready() then return self:no_answer("cannot wait for it here"); end
+	for name, value in pairs(question) do
+		-- A client can put any bytes in its URL, and JSON cannot carry them.
+		if type(value) == "string" and not valid_utf8(value) then question[name] = value:gsub("[\128-\255]", "?"); end
+	end
+	local body = json.encode(question);
+	local wait, done = async.waiter();
+	local response, problem;
+	self.pool:send("POST " .. self.path .. route .. self.head .. #body .. "\r\n\r\n" .. body, self.timeout, function (...)
+		response, problem = ...;
+		done();
+	end);
+	wait();
+	if not response then return self:no_answer(problem); end
+	local answer = json.decode(response.body or "");
+	if type(answer) ~= "table" or (response.code ~= 200 and type(answer.reason) ~= "string") then
+		return self:no_answer(("its answer, with status %d, is not roomkey's"):format(response.code));
+	elseif response.code == 400 or response.code == 404 or answer.code == "api_token_required" then
+		return self:no_answer(("%s: %s"):format(answer.reason, answer.hint));
+	elseif response.code ~= 200 then
+		answer.allowed, answer.undecided = false, response.code >= 500;
+	end
+	return answer;
+end
+
+--- The daemon and the realm of a VirtualHost. Hosts with the same options share their connections.
+---@param context table the host's module API
+---@return Daemon daemon
+---@return string realm
+local function of(context)
+	local address = context:get_option_string("roomkey_url", "http://127.0.0.1:8017");
+	local api_token = context:get_option_string("roomkey_api_token", "");
+	local timeout = math.max(context:get_option_number("roomkey_timeout", 5) or 5, 0.01);
+	local key = table.concat({ address, api_token, timeout }, "\n");
+	if not daemons[key] then
+		local url = parse_url(address) or {};
+		local self = setmetatable({ name = "roomkey", timeout = timeout }, daemon);
+		if (url.scheme == "http" or url.scheme == "https") and url.host and not (address .. api_token):find("%c") then
+			local authority = url.authority:gsub("^.*@", "");
+			local authorization = api_token ~= "" and ("Authorization: Bearer " .. api_token .. "\r\n") or "";
+			self.name, self.pool = url.scheme .. "://" .. authority, new_pool(url);
+			self.path = (url.path or ""):gsub("/+$", "") .. "/v1/session/";
+			self.head = " HTTP/1.1\r\nHost: " .. authority .. "\r\n" .. authorization .. "Content-Length: ";
+		end
+		daemons[key] = self;
+	end
+	return daemons[key], context:get_option_string("roomkey_realm", context.host);
+end
+
+return { of = of };

@@ -1,0 +1,115 @@
+-- What a verified token puts on a session, and the sessions that hold one.
+
+local destroy_session = require "core.sessionmanager".destroy_session;
+
+---@class Login kept as session.roomkey, and only ever made from the daemon's "yes"
+---@field token string
+---@field public_key? string
+---@field daemon Daemon
+---@field handle string
+---@field generation string the state of the revocations against which it was last checked
+---@field single_use? boolean
+---@field verdicts table<string, Answer> by realm and room
+
+local token_fields = {
+	"roomkey"; "auth_token"; "_jitsi_auth_done";
+	"jitsi_meet_room"; "jitsi_meet_domain"; "jitsi_meet_auth_issuer"; "jitsi_meet_str_tenant"; "jitsi_meet_tenant_mismatch";
+	"jitsi_meet_context_user"; "jitsi_meet_context_group"; "jitsi_meet_context_features"; "jitsi_meet_context_room";
+};
+
+--- Survives a reload of the modules.
+---@type table<table, true>
+local with_token = setmetatable(module:shared("/*/roomkey/sessions"), { __mode = "k" });
+
+local sessions = { with_token = with_token };
+
+--- Other modules index these fields without looking.
+---@param value any
+---@return table?
+local function table_or_nil(value)
+	return type(value) == "table" and value or nil;
+end
+
+---@param session table
+---@param login Login
+---@param claims table
+---@param room string? the room claim as text
+function sessions.bind(session, login, claims, room)
+	local context = table_or_nil(claims.context) or {};
+	session.roomkey, with_token[session] = login, true;
+	session.jitsi_meet_room = room;
+	session.jitsi_meet_domain = claims.sub;
+	session.jitsi_meet_auth_issuer = claims.iss;
+	session.jitsi_meet_str_tenant = context.tenant;
+	session.jitsi_meet_context_user = table_or_nil(context.user);
+	session.jitsi_meet_context_group = context.group;
+	session.jitsi_meet_context_features = table_or_nil(context.features);
+	session.jitsi_meet_context_room = table_or_nil(context.room);
+	if claims.context == nil and claims.user_id then
+		session.jitsi_meet_context_user = { id = claims.user_id };
+	end
+end
+
+--- Gives `session` the token and claims of `source`.
+---@param session table
+---@param source table
+function sessions.copy(session, source)
+	for _, field in ipairs(token_fields) do session[field] = source[field]; end
+	with_token[session] = source.roomkey and true;
+end
+
+--- Many modules take a non-nil auth_token as proof of login.
+---@param session table
+function sessions.clear(session)
+	sessions.copy(session, {});
+end
+
+--- Ends a session for good, hibernating or not.
+---@param session table
+---@param text string
+function sessions.close(session, text)
+	session:close({ condition = "policy-violation", text = text });
+	if not session.destroyed then
+		-- Prosody 0.12 leaves a WebSocket session standing if it has no connection.
+		session.resumption_token = nil;
+		destroy_session(session, text);
+	end
+end
+
+--- A connection that logs in to resume a session spends no single-use token, but it might bind a session of its
+--- own instead. Then it takes the earlier one's place, so that one token never has two sessions.
+---@param session table
+function sessions.close_rivals(session)
+	if not (session.roomkey and session.roomkey.single_use) then return; end
+	local rivals = {};
+	for other in pairs(with_token) do
+		if other ~= session and other.roomkey_use == session.roomkey_use then table.insert(rivals, other); end
+	end
+	for _, rival in ipairs(rivals) do sessions.close(rival, "Token has already been used"); end
+end
+
+---@param host string
+---@param resumption_token string?
+---@return table? session
+function sessions.find_resumable(host, resumption_token)
+	if resumption_token == nil then return nil; end
+	for _, session in pairs(prosody.full_sessions) do
+		if session.resumption_token == resumption_token and session.host == host then return session; end
+	end
+end
+
+---@param realm string
+---@param node string the room as Prosody names it
+---@return string
+function sessions.verdict_key(realm, node)
+	return realm .. "\0" .. node;
+end
+
+--- A client's text for the log, kept on its line.
+---@param text any
+---@return string
+function sessions.printable(text)
+	return (tostring(text):sub(1, 600):gsub("%c", "?"));
+end
+
+return sessions;

@@ -1,0 +1,172 @@
+//! The doctor's look at the running daemon, and through it at Prosody.
+//!
+//! The shim reports to the daemon every two seconds. A fresh report proves what no look at Prosody's files can: that
+//! the running process loaded the shim, and reaches the daemon.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use serde::Deserialize;
+
+use super::{Findings, Level};
+use crate::config::{Config, Source, read_secret_file};
+use crate::http::ShimReport;
+use crate::realm::Realms;
+use crate::text::{self, Secret};
+use crate::tls;
+
+const WAIT_FOR_SHIM: Duration = Duration::from_secs(5);
+const MODULES: [&str; 2] = ["auth_token", "token_verification"];
+
+pub(super) struct Daemon {
+    address: SocketAddr,
+    token: Option<Secret>,
+}
+
+#[derive(Deserialize)]
+struct Status {
+    version: String,
+    now_ms: i64,
+    loaded_at_ms: i64,
+    reload_error: Option<String>,
+    realms: Vec<Named>,
+    shims: Vec<ShimReport>,
+}
+
+#[derive(Deserialize)]
+struct Named {
+    name: String,
+}
+
+impl Daemon {
+    pub(super) fn of(config: &Config) -> Self {
+        let mut address = config.server.listen;
+        if address.ip().is_unspecified() {
+            address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+        }
+        let configured = config.api_token.clone().or_else(|| config.admin_token.clone());
+        Self { address, token: configured.or_else(|| read_secret_file(&config.server.admin_token_path()).ok()) }
+    }
+
+    pub(super) async fn check(&self, source: &Source, realms: &Realms, expects_prosody: bool, findings: &mut Findings) {
+        let status = match self.status().await {
+            Ok(status) => status,
+            Err(why) => {
+                let advice = "Start it (`systemctl restart roomkey` or `roomkey serve`). Prosody can be checked only while it runs.";
+                return findings.add(Level::Fail, "daemon", format!("{} {why}", self.address), advice);
+            }
+        };
+        findings.ok("daemon", format!("roomkey {} answers on {}", status.version, self.address));
+        check_is_current(&status, source, realms, findings);
+        if expects_prosody {
+            let jitsi: Vec<&str> = realms
+                .sorted()
+                .into_iter()
+                .filter(|realm| realm.config.jitsi().is_some())
+                .map(|realm| realm.name())
+                .collect();
+            check_prosody(&jitsi, &self.fresh_reports(&jitsi, status.now_ms).await, findings);
+        }
+    }
+
+    async fn fresh_reports(&self, realms: &[&str], since_ms: i64) -> Vec<ShimReport> {
+        let started = Instant::now();
+        loop {
+            let mut reports = self.status().await.map(|status| status.shims).unwrap_or_default();
+            reports.retain(|report| report.heard_at_ms >= since_ms);
+            let complete =
+                realms.iter().all(|realm| MODULES.iter().all(|module| reported(&reports, realm, module).is_some()));
+            if complete || started.elapsed() > WAIT_FOR_SHIM {
+                return reports;
+            }
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+    }
+
+    async fn status(&self) -> Result<Status, String> {
+        let unreachable = |error: reqwest::Error| format!("does not answer: {}", text::causes(&error.without_url()));
+        let client = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(3));
+        let client = client.tls_backend_preconfigured(tls::client_config(rustls::RootCertStore::empty().into()));
+        let request = client.build().map_err(unreachable)?.get(format!("http://{}/v1/inspect", self.address));
+        let request = request.bearer_auth(self.token.as_ref().map_or("", Secret::expose));
+        let response = request.send().await.map_err(unreachable)?;
+        if response.status() == 401 {
+            return Err("runs with another api_token than this configuration has".into());
+        }
+        serde_json::from_slice(&response.bytes().await.map_err(unreachable)?)
+            .map_err(|_| "answers, but is not roomkey".into())
+    }
+}
+
+fn check_is_current(status: &Status, source: &Source, realms: &Realms, findings: &mut Findings) {
+    const RELOAD: &str = "Reload it: `systemctl reload roomkey`, or send it SIGHUP.";
+    let changed_at =
+        source.file.as_ref().and_then(|file| file.metadata().ok()?.modified().ok()?.duration_since(UNIX_EPOCH).ok());
+    if let Some(error) = &status.reload_error {
+        findings.add(
+            Level::Fail,
+            "daemon",
+            format!("its last reload was refused: {error}"),
+            "Restart it, or put that right and reload it.",
+        );
+    } else if !status
+        .realms
+        .iter()
+        .map(|realm| realm.name.as_str())
+        .eq(realms.sorted().iter().map(|realm| realm.name()))
+    {
+        findings.add(Level::Fail, "daemon", "it runs with other realms than this configuration has", RELOAD);
+    } else if changed_at.is_some_and(|changed_at| changed_at.as_millis() as i64 > status.loaded_at_ms) {
+        findings.add(Level::Warn, "daemon", "the configuration has changed since the daemon read it", RELOAD);
+    }
+    if status.version != env!("CARGO_PKG_VERSION") {
+        findings.add(Level::Warn, "daemon", "it is another version than this command", "Restart it.");
+    }
+}
+
+fn check_prosody(realms: &[&str], reports: &[ShimReport], findings: &mut Findings) {
+    for realm in realms {
+        let subject = format!("Prosody, {realm}");
+        match MODULES.map(|module| reported(reports, realm, module)) {
+            [Some(login), Some(join)] => findings.ok(&subject, format!("the shim is loaded on {} and {}", login.host, join.host)),
+            [None, None] => findings.add(
+                Level::Fail,
+                &subject,
+                "the shim has not reported: Prosody is down, runs the stock modules, or cannot reach the daemon",
+                "Put the shim's folder first in plugin_paths and restart Prosody; then check roomkey_url and roomkey_api_token. \
+                 If this realm has no Prosody, use --no-prosody.",
+            ),
+            [Some(_), None] => findings.add(
+                Level::Fail,
+                &subject,
+                "the shim checks logins, but no MUC component has it, so any good token opens any room",
+                "Add \"token_verification\" to modules_enabled of the main MUC component.",
+            ),
+            [None, Some(_)] => findings.add(Level::Fail, &subject, "the shim checks joins, but not logins", "Set authentication = \"token\" on the VirtualHost."),
+        }
+    }
+    let mut told = std::collections::HashSet::new();
+    for report in reports {
+        let subject = format!("Prosody, {}", report.host);
+        for conflict in report.conflicts.iter().filter(|text| told.insert(*text)) {
+            findings.add(
+                Level::Fail,
+                &subject,
+                conflict,
+                "Make both sides agree: Prosody decides for guests, and roomkey for tokens.",
+            );
+        }
+        for difference in report.differences.iter().filter(|text| told.insert(*text)) {
+            findings.add(
+                Level::Warn,
+                &subject,
+                difference,
+                "Make both sides agree: Jitsi's other modules still read Prosody's.",
+            );
+        }
+    }
+}
+
+fn reported<'a>(reports: &'a [ShimReport], realm: &str, module: &str) -> Option<&'a ShimReport> {
+    reports.iter().find(|report| report.realm == realm && report.module == module)
+}

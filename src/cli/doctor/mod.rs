@@ -1,0 +1,145 @@
+//! `roomkey doctor`: each finding says what to do.
+
+mod daemon;
+mod keys;
+
+use std::os::unix::fs::PermissionsExt;
+use std::process::ExitCode;
+
+use serde::Serialize;
+use serde_json::json;
+
+use super::{Failure, Outcome, print, print_json};
+use crate::config::{Config, ServerConfig, Source};
+use crate::realm::Realms;
+use crate::store::Store;
+use crate::text;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Do not expect a Prosody, as on a host that only serves keys or forward auth
+    #[arg(long)]
+    no_prosody: bool,
+    /// Print the findings as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Level {
+    Ok,
+    Warn,
+    Fail,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    level: Level,
+    subject: String,
+    message: String,
+    advice: String,
+}
+
+#[derive(Default)]
+struct Findings(Vec<Finding>);
+
+impl Findings {
+    fn ok(&mut self, subject: &str, message: impl AsRef<str>) {
+        self.add(Level::Ok, subject, message, "");
+    }
+
+    fn add(&mut self, level: Level, subject: &str, message: impl AsRef<str>, advice: impl Into<String>) {
+        self.0.push(Finding {
+            level,
+            subject: text::one_line(subject),
+            message: text::one_line(message.as_ref()),
+            advice: advice.into(),
+        });
+    }
+}
+
+pub(super) async fn run(args: Args, source: &Source) -> Outcome {
+    let mut findings = Findings::default();
+    let examined = async { examine(&args, source, super::load(source)?, &mut findings).await }.await;
+    if let Err(Failure::Usage(why) | Failure::Trouble(why)) = &examined {
+        findings.add(Level::Fail, "configuration", why, "Put that right, and run doctor again.");
+    }
+    let healthy = findings.0.iter().all(|finding| finding.level != Level::Fail);
+    if args.json {
+        print_json(&json!({"healthy": healthy, "findings": findings.0}))?;
+    }
+    for Finding { level, subject, message, advice } in findings.0.iter().filter(|_| !args.json) {
+        match level {
+            Level::Ok => print(format!("ok    {subject}: {message}"))?,
+            Level::Warn => print(format!("WARN  {subject}: {message}\n      > {advice}"))?,
+            Level::Fail => print(format!("FAIL  {subject}: {message}\n      > {advice}"))?,
+        }
+    }
+    Ok(ExitCode::from(if examined.is_err() { 2 } else { u8::from(!healthy) }))
+}
+
+async fn examine(args: &Args, source: &Source, config: Config, findings: &mut Findings) -> Result<(), Failure> {
+    let place = source.file.as_ref().map_or("the environment".into(), |file| file.display().to_string());
+    findings.ok("configuration", format!("{place} is valid, with {} realm(s)", config.realms.len()));
+    check_file_mode(source, findings);
+    for (name, token) in [("api_token", &config.api_token), ("admin_token", &config.admin_token)] {
+        token.iter().for_each(|token| keys::check_secret(name, token, findings));
+    }
+    let daemon = daemon::Daemon::of(&config);
+    let server = config.server.clone();
+    let realms = Realms::passing(config, None)?;
+    keys::check(&realms, findings).await;
+    check_store(&server, findings).await;
+    daemon.check(source, &realms, !args.no_prosody, findings).await;
+    Ok(())
+}
+
+fn check_file_mode(source: &Source, findings: &mut Findings) {
+    let Some(file) = &source.file else { return };
+    let is_open = file.metadata().is_ok_and(|metadata| metadata.permissions().mode() & 0o004 != 0);
+    let sets_secret = |line: &str| {
+        line.split_once('=').is_some_and(|(key, _)| ["app_secret", "api_token", "admin_token"].contains(&key.trim()))
+    };
+    if is_open && std::fs::read(file).is_ok_and(|bytes| text::decode_lossy(&bytes).0.lines().any(sets_secret)) {
+        let advice = format!("Run `chmod o-r {}`.", file.display());
+        findings.add(
+            Level::Warn,
+            "configuration",
+            "the file holds a secret, and its mode lets every user read it",
+            advice,
+        );
+    }
+}
+
+async fn check_store(server: &ServerConfig, findings: &mut Findings) {
+    if server.redis.is_none() && !Store::exists(&server.state_dir).unwrap_or(true) {
+        return findings.ok("store", format!("none yet; the daemon makes it in {}", server.state_dir.display()));
+    }
+    let opened = async {
+        let store = Store::open(&server.state_dir, server.redis.as_ref())?;
+        store.load().await.map(|()| store)
+    };
+    let store = match opened.await {
+        Ok(store) => store,
+        Err(error) => {
+            return findings.add(
+                Level::Fail,
+                "store",
+                error.to_string(),
+                "Do as that says. If it is about access, run doctor as root.",
+            );
+        }
+    };
+    findings.ok("store", format!("sound, with {} revocation(s)", store.len()));
+    match store.pull().await {
+        Ok(()) if server.redis.is_some() => findings.ok("store", "Redis answers"),
+        Ok(()) => {}
+        Err(error) => findings.add(
+            Level::Fail,
+            "store",
+            error.to_string(),
+            "Start Redis, or correct redis_url and redis_ca_file.",
+        ),
+    }
+}

@@ -1,0 +1,106 @@
+//! `roomkey explain`.
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::{Failure, Outcome, print, print_json, read_argument, tell};
+use crate::config::{Config, ServerConfig};
+use crate::profile::Request;
+use crate::realm::{Explanation, Pasted, Realms};
+use crate::store::{Store, StoreError};
+use crate::{json, text};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  roomkey explain 'https://meet.example.com/standup?jwt=eyJ...'
+  roomkey explain --realm meet.example.com --room standup < token.txt")]
+pub(super) struct Args {
+    /// A token, a meeting link or a Bearer line [default: standard input]
+    #[arg(value_name = "TOKEN")]
+    words: Vec<String>,
+    /// The realm; not needed if there is only one, or if a link's host is its name
+    #[arg(long)]
+    realm: Option<String>,
+    /// The room to join [default: the link's]
+    #[arg(long)]
+    room: Option<String>,
+    /// The room's tenant [default: the link's]
+    #[arg(long)]
+    tenant: Option<String>,
+    /// For other profiles: the request, as JSON
+    #[arg(long, value_name = "JSON", conflicts_with_all = ["room", "tenant"])]
+    request: Option<String>,
+    /// Print the checks as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) async fn run(args: Args, config: Config) -> Outcome {
+    if args.words.is_empty() && std::io::stdin().is_terminal() {
+        tell("Paste a token or a meeting link, then press Enter and Ctrl-D.");
+    }
+    let pasted = Pasted::read(&read_argument(&if args.words.is_empty() { "-".into() } else { args.words.join(" ") })?);
+    let store = open_store(&config.server).await.unwrap_or_else(|error| {
+        tell(format!("warning: revocations were not checked: {error}"));
+        None
+    });
+    let realms = Realms::passing(config, store)?;
+    let realm = pasted.realm(&realms, args.realm.as_deref())?;
+    let request = match &args.request {
+        Some(request) => {
+            Some(Request::Json(json::parse(request).map_err(|error| Failure::Usage(format!("--request is {error}")))?))
+        }
+        None => pasted.room(args.room.as_deref(), args.tenant.as_deref()).map(Request::Room),
+    };
+    if request.is_none() && args.tenant.is_some() {
+        return Err(Failure::Usage("--tenant needs --room".into()));
+    }
+    let mut explanation = realm.explain(pasted.token.as_deref(), request.as_ref()).await;
+    realm.add_guesses(pasted.token.as_deref().unwrap_or_default(), &mut explanation).await;
+    match args.json {
+        true => print_json(&explanation)?,
+        false => print(render(&explanation, request.is_some()))?,
+    }
+    Ok(ExitCode::from(u8::from(!explanation.allowed)))
+}
+
+/// Makes no store where there is none, unless Redis may hold revocations.
+async fn open_store(server: &ServerConfig) -> Result<Option<Arc<Store>>, StoreError> {
+    if server.redis.is_none() && !Store::exists(&server.state_dir).unwrap_or(true) {
+        return Ok(None);
+    }
+    let store = Store::open(&server.state_dir, server.redis.as_ref())?;
+    store.load().await?;
+    if let Err(error) = store.pull().await {
+        tell(format!("warning: only the revocations known here were checked: {error}"));
+    }
+    Ok(Some(store.into()))
+}
+
+fn render(explanation: &Explanation, has_request: bool) -> String {
+    let mut lines = vec![format!("Realm    {}", explanation.realm)];
+    if let Some(room) = &explanation.room {
+        let tenant = explanation.tenant.as_ref().map(|tenant| format!(" in the tenant {}", text::quote(tenant)));
+        lines.push(format!("Room     {}{}", text::quote(room), tenant.unwrap_or_default()));
+    }
+    for (title, part) in [("Header", &explanation.header), ("Claims", &explanation.claims)] {
+        lines.extend(part.clone().map(|part| format!("{title}   {}", text::one_line(&Value::from(part).to_string()))));
+    }
+    lines.push(String::new());
+    for check in &explanation.checks {
+        let detail = |label: &str, text: &str| (!text.is_empty()).then(|| format!("{:19}{label}{text}", ""));
+        lines.push(format!("{:6}{:12} {}", if check.passed { "ok" } else { "FAIL" }, check.name, check.held));
+        let setting = if check.setting.is_empty() { String::new() } else { format!(" (setting: {})", check.setting) };
+        lines.extend(detail("expected ", &format!("{}{setting}", check.expected)));
+        lines.extend(detail("> ", &check.advice));
+    }
+    lines.push(match (&explanation.reason, explanation.code) {
+        (Some(reason), Some(code)) => format!("\nRefused: {reason} [{code}]"),
+        _ if has_request => "\nAllowed.".into(),
+        _ => "\nAllowed. Only the token was checked; add --room or --request to check what it opens.".into(),
+    });
+    lines.join("\n")
+}

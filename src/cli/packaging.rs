@@ -1,0 +1,51 @@
+//! The files that come with the binary: the shim, man pages and shell completions.
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::CommandFactory;
+use include_dir::{Dir, include_dir};
+
+use super::{Cli, Failure, Outcome, print, tell};
+use crate::files;
+
+static SHIM: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/lua");
+
+pub(super) fn write_shim(folder: &Path) -> Outcome {
+    let failed = |error| Failure::Trouble(format!("cannot write the shim to {}: {error}", folder.display()));
+    // The shim's files bear the stock names, so writing them among Jitsi's own would destroy the way back.
+    if folder.join("mod_auth_token.lua").exists() && !folder.join("mod_roomkey.lua").exists() {
+        return Err(Failure::Usage(format!(
+            "{} holds another mod_auth_token.lua; give the shim a folder of its own",
+            folder.display()
+        )));
+    }
+    write_all(&SHIM, folder).map_err(failed)?;
+    let folder = folder.canonicalize().map_err(failed)?;
+    tell("Put this folder first in Prosody's plugin_paths, then restart Prosody:");
+    print(folder.display()).map(|()| ExitCode::SUCCESS)
+}
+
+pub(super) fn completions(shell: clap_complete::Shell) -> Outcome {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "roomkey", &mut script);
+    print(String::from_utf8_lossy(&script).trim_end()).map(|()| ExitCode::SUCCESS)
+}
+
+pub(super) fn man(folder: Option<&Path>) -> Outcome {
+    let failed = |error| Failure::Trouble(format!("cannot write the man page: {error}"));
+    let command = Cli::command().disable_help_subcommand(true);
+    if let Some(folder) = folder {
+        std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(command, folder)).map_err(failed)?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    let mut page = Vec::new();
+    clap_mangen::Man::new(command).render(&mut page).map_err(failed)?;
+    print(String::from_utf8_lossy(&page).trim_end()).map(|()| ExitCode::SUCCESS)
+}
+
+fn write_all(source: &Dir<'_>, folder: &Path) -> std::io::Result<()> {
+    files::create_folder(&folder.join(source.path()), 0o755)?;
+    source.files().try_for_each(|file| files::replace(&folder.join(file.path()), file.contents(), files::PUBLIC))?;
+    source.dirs().try_for_each(|inner| write_all(inner, folder))
+}

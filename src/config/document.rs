@@ -1,0 +1,59 @@
+//! TOML text as tables of settings, each value with its line.
+
+use serde_json::Value;
+use toml::de::{DeTable, DeValue};
+
+use crate::settings::{ConfigError, Origin, Settings};
+
+pub(super) struct Document {
+    pub(super) top: Settings,
+    pub(super) realms: Vec<(String, Settings)>,
+}
+
+impl Document {
+    pub(super) fn parse(file: &str, text: &str) -> Result<Self, ConfigError> {
+        let line_starts: Vec<usize> = text.match_indices('\n').map(|(offset, _)| offset + 1).collect();
+        let place =
+            |offset: usize| format!("{file}, line {}", line_starts.partition_point(|start| *start <= offset) + 1);
+        // Only the message: the library's own display quotes the line, secret and all.
+        let mut root = DeTable::parse(text)
+            .map_err(|error| {
+                ConfigError(format!("{}: {}", place(error.span().map_or(0, |span| span.start)), error.message()))
+            })?
+            .into_inner();
+        let read_table = |table: &DeTable<'_>, start: String| {
+            let mut settings = Settings::new(start);
+            for (key, value) in table {
+                settings.set(key.get_ref(), plain(value.get_ref()), Origin::File(place(key.span().start)));
+            }
+            settings
+        };
+        let misshapen = |offset| {
+            ConfigError(format!(
+                "{}: a realm is a table with its name in quotes, such as [realm.\"meet.example.com\"]",
+                place(offset)
+            ))
+        };
+        let mut realms = Vec::new();
+        if let Some(all) = root.remove("realm") {
+            for (name, table) in all.get_ref().as_table().ok_or_else(|| misshapen(all.span().start))? {
+                // Without quotes, each label of a host name opens another table.
+                let flat = |table: &&DeTable<'_>| !table.values().any(|value| value.get_ref().is_table());
+                let table = table.get_ref().as_table().filter(flat).ok_or_else(|| misshapen(name.span().start))?;
+                realms.push((name.get_ref().to_string(), read_table(table, place(name.span().start))));
+            }
+        }
+        Ok(Self { top: read_table(&root, file.into()), realms })
+    }
+}
+
+/// Null for the types that no setting takes.
+fn plain(value: &DeValue<'_>) -> Value {
+    match value {
+        DeValue::String(text) => text.as_ref().into(),
+        DeValue::Boolean(flag) => (*flag).into(),
+        DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix()).ok().into(),
+        DeValue::Array(items) => items.iter().map(|item| plain(item.get_ref())).collect(),
+        DeValue::Float(_) | DeValue::Datetime(_) | DeValue::Table(_) => Value::Null,
+    }
+}

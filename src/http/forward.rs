@@ -1,0 +1,60 @@
+//! Forward auth for nginx, Caddy, Traefik and Envoy.
+
+use std::borrow::Cow;
+
+use hyper::header::{HeaderName, HeaderValue};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::json;
+
+use super::call::Call;
+use super::reply::{self, Reply};
+use crate::profile::{Forwarded, User};
+use crate::realm::Realm;
+use crate::refusal::Refusal;
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// nginx takes 4 KiB of headers by default, and answers 500 to more. A claim must never cause that.
+const MOST_HEADER_BYTES: usize = 1024;
+static USER_HEADERS: [HeaderName; 3] = [
+    HeaderName::from_static("x-auth-user-id"),
+    HeaderName::from_static("x-auth-user-name"),
+    HeaderName::from_static("x-auth-user-email"),
+];
+
+pub(super) async fn authorize(call: &Call<'_>) -> Reply {
+    let journal = &call.app.journal;
+    let verdict = match call.site.realms.select(Some(&call.parameter("realm"))) {
+        Ok(realm) => journal.judge(realm, admit(call, realm)).await,
+        Err(refusal) => Err(refusal).inspect_err(|refusal| journal.note_refusal("", refusal)),
+    };
+    verdict.unwrap_or_else(|refusal| {
+        // Proxies show this to the visitor, so there is no hint. To them a token over a limit is a bad token.
+        let status = match refusal.code().status() {
+            413 => 401,
+            400 => 403,
+            status => status,
+        };
+        reply::refused(status, &json!({"allowed": false, "code": refusal.code(), "reason": refusal.reason()}))
+    })
+}
+
+async fn admit(call: &Call<'_>, realm: &Realm) -> Result<Reply, Refusal> {
+    let config = &realm.config;
+    let forwarded = Forwarded::new(&call.head.headers, &config.uri_header, &config.method_header)?;
+    let (token, request) = config.profile.read_forwarded(&forwarded)?;
+    let token = realm.admit(token.as_deref(), Some(&request)).await?;
+    let User { id, name, email } = token.as_ref().map(|token| config.profile.user(token.claims())).unwrap_or_default();
+    let mut reply = Reply::default();
+    // All three are always there, so that the proxy always overwrites what the visitor sent.
+    for (header, claim) in USER_HEADERS.iter().zip([id, name, email]) {
+        reply.headers_mut().insert(header, header_value(claim));
+    }
+    Ok(reply)
+}
+
+/// A value that is too long is left out whole: cut short, it could be another user's.
+fn header_value(claim: Option<Cow<'_, str>>) -> HeaderValue {
+    let encoded: Cow<'_, str> = utf8_percent_encode(claim.as_deref().unwrap_or_default(), RESERVED).into();
+    let value = HeaderValue::from_str(&encoded).ok().filter(|value| value.len() <= MOST_HEADER_BYTES);
+    value.unwrap_or(const { HeaderValue::from_static("") })
+}

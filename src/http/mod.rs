@@ -1,0 +1,109 @@
+//! The daemon: routes that read input, call a realm and write the verdict.
+
+mod admin;
+mod asap;
+mod call;
+mod connections;
+mod forward;
+mod inspector;
+mod journal;
+mod reply;
+mod routes;
+mod server;
+mod session;
+mod shims;
+mod status;
+mod verify;
+
+use std::io::ErrorKind;
+use std::sync::{Arc, Mutex};
+
+use arc_swap::ArcSwap;
+
+use crate::budget::lock;
+use crate::config::{Config, ServerConfig, read_secret_file};
+use crate::metrics::METRICS;
+use crate::realm::Realms;
+use crate::settings::ConfigError;
+use crate::store::Store;
+use crate::text::Secret;
+use crate::{clock, files};
+use journal::Journal;
+pub(crate) use server::Server;
+pub(crate) use shims::ShimReport;
+use shims::Shims;
+
+/// What lasts from the start of the daemon to its stop.
+pub(crate) struct App {
+    server: ServerConfig,
+    store: Arc<Store>,
+    site: ArcSwap<Site>,
+    journal: Journal,
+    shims: Shims,
+    reload_error: Mutex<Option<String>>,
+}
+
+/// What a reload replaces. A request keeps the one that it started with.
+struct Site {
+    realms: Realms,
+    api_token: Option<Secret>,
+    admin_token: Secret,
+    loaded_at_ms: i64,
+}
+
+impl App {
+    pub(crate) async fn start(config: Config) -> Result<Arc<Self>, ConfigError> {
+        let store = Realms::start_store(&config).await.map_err(|error| ConfigError(error.to_string()))?;
+        METRICS.config_ok.set(1);
+        Ok(Arc::new(Self {
+            server: config.server.clone(),
+            site: ArcSwap::from_pointee(Site::new(config, store.clone(), None).await?),
+            store,
+            journal: Journal::new(),
+            shims: Shims::default(),
+            reload_error: Mutex::default(),
+        }))
+    }
+
+    /// Puts a new configuration in force, or leaves the old one whole.
+    pub(crate) async fn reload(&self, config: Result<Config, ConfigError>) -> Result<(), ConfigError> {
+        let replace = async {
+            let config = config?;
+            if let Some(setting) = config.server.change_from(&self.server) {
+                return Err(ConfigError(format!("`{setting}` has changed, which takes a restart")));
+            }
+            let earlier = self.site.load_full();
+            self.site.store(Site::new(config, self.store.clone(), Some(&earlier.realms)).await?.into());
+            Ok(())
+        };
+        let outcome = replace.await;
+        METRICS.config_ok.set(outcome.is_ok().into());
+        *lock(&self.reload_error) = outcome.as_ref().err().map(ToString::to_string);
+        outcome
+    }
+}
+
+impl Site {
+    async fn new(config: Config, store: Arc<Store>, earlier: Option<&Realms>) -> Result<Self, ConfigError> {
+        for realm in &config.realms {
+            realm.warnings().iter().for_each(|warning| tracing::warn!(realm = realm.name, "{warning}"));
+        }
+        Ok(Self {
+            api_token: config.api_token.clone(),
+            admin_token: config.admin_token.clone().map_or_else(|| own_admin_token(&config.server), Ok)?,
+            realms: Realms::live(config, store, earlier).await?,
+            loaded_at_ms: clock::now_millis(),
+        })
+    }
+}
+
+fn own_admin_token(server: &ServerConfig) -> Result<Secret, ConfigError> {
+    let path = server.admin_token_path();
+    let token = match files::create(&path, format!("{}\n", Secret::random().expose()).as_bytes(), files::PRIVATE) {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error.to_string()),
+        _ => read_secret_file(&path),
+    };
+    let filled = token
+        .and_then(|token| if token.expose().is_empty() { Err("it is empty; delete it".into()) } else { Ok(token) });
+    filled.map_err(|why| ConfigError(format!("cannot use the admin token in {}: {why}", path.display())))
+}

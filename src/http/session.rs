@@ -1,0 +1,147 @@
+//! The shim's routes: a login, a later join, and the watch for revoked sessions.
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::call::Call;
+use super::reply::{self, Reply};
+use super::shims::ShimReport;
+use crate::jws::{PublicKey, Verified};
+use crate::keys::Key;
+use crate::profile::Room;
+use crate::realm::{Circumstances, Realm};
+use crate::refusal::{Code, Refusal};
+use crate::store::Marks;
+use crate::{clock, json};
+
+const LONGEST_SESSION_ID: usize = 128;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Question {
+    realm: String,
+    token: String,
+    /// As Prosody has it: `room` or `[tenant]room`.
+    room: Option<String>,
+    /// The tenant in the client's URL.
+    #[serde(default)]
+    prefix: String,
+    public_key: Option<String>,
+    /// Who a single-use `jti` goes to.
+    session: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Watch {
+    #[serde(default)]
+    handles: Vec<String>,
+    #[serde(default)]
+    modules: Vec<ShimReport>,
+}
+
+pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
+    let question: Question = call.json()?;
+    let realm = question.realm(call)?;
+    if question.session.as_ref().is_some_and(|id| id.is_empty() || id.len() > LONGEST_SESSION_ID) {
+        return Err(Refusal::bad_request(format!("`session` has 1 to {LONGEST_SESSION_ID} bytes")));
+    }
+    // Read first: a revocation that comes during the check must still look new to the shim.
+    let generation = call.app.store.generation();
+    let verdict = async {
+        let token = question.verify(realm, false).await?;
+        if let Some(session) = &question.session {
+            realm.spend(&token, session).await?;
+        }
+        Ok(token)
+    };
+    let token = match call.app.journal.judge(realm, verdict).await {
+        Ok(token) => token,
+        Err(refusal) => return Ok(refused(&refusal)),
+    };
+    let mut answer = json!({"allowed": true, "generation": generation, "handle": realm.marks(token.content(), clock::now()).to_handle()});
+    if let Some(room) = &question.room {
+        answer["join"] = match realm.grants(&token, &Room::new(room).into()).await {
+            Ok(()) => question.admission(realm, &token),
+            Err(refusal) => {
+                call.app.journal.note_refusal(realm.name(), &refusal);
+                refusal_body(&refusal)
+            }
+        };
+    }
+    if realm.config.single_use {
+        answer["single_use"] = true.into();
+    }
+    if let Some(room) = token.claims().get("room").filter(|room| room.is_number()) {
+        answer["room_claim"] = json::identifier(room).into();
+    }
+    answer["claims"] = token.into_claims().into();
+    json::drop_nulls(&mut answer);
+    Ok(reply::json(&answer))
+}
+
+/// The one route that does not check `exp` and `nbf`.
+pub(super) async fn join(call: &Call<'_>) -> Result<Reply, Refusal> {
+    let question: Question = call.json()?;
+    let realm = question.realm(call)?;
+    let room = Room::new(question.room.as_deref().ok_or_else(|| Refusal::bad_request("`room` is needed"))?);
+    let verdict = async {
+        let token = question.verify(realm, true).await?;
+        realm.grants(&token, &room.into()).await.map(|()| token)
+    };
+    Ok(match call.app.journal.judge(realm, verdict).await {
+        Ok(token) => reply::json(&question.admission(realm, &token)),
+        Err(refusal) => refused(&refusal),
+    })
+}
+
+pub(super) fn watch(call: &Call<'_>) -> Result<Reply, Refusal> {
+    let Watch { mut handles, modules } = call.json()?;
+    let (store, generation) = (&call.app.store, call.app.store.generation());
+    handles.retain(|handle| Marks::from_handle(handle).is_some_and(|marks| store.find(&marks, i64::MIN).is_some()));
+    let warnings: Vec<Value> =
+        modules.into_iter().flat_map(|report| call.app.shims.hear(report, &call.site.realms)).collect();
+    Ok(reply::json(&json!({"generation": generation, "revoked": handles, "warnings": warnings})))
+}
+
+impl Question {
+    fn realm<'a>(&self, call: &Call<'a>) -> Result<&'a Realm, Refusal> {
+        let realm = call.site.realms.select(Some(&self.realm))?;
+        realm
+            .config
+            .jitsi()
+            .map(|_| realm)
+            .ok_or_else(|| Refusal::bad_request("Prosody needs a realm whose profile is jitsi"))
+    }
+
+    async fn verify(&self, realm: &Realm, in_session: bool) -> Result<Verified, Refusal> {
+        let key = self.public_key.as_deref().map(read_given_key).transpose()?;
+        realm.verify_in(&self.token, Circumstances { in_session, key: key.as_ref() }).await
+    }
+
+    fn admission(&self, realm: &Realm, token: &Verified) -> Value {
+        match realm.config.jitsi().is_some_and(|jitsi| jitsi.tenant_differs(token.claims(), &self.prefix)) {
+            true => json!({"allowed": true, "tenant_mismatch": true}),
+            false => json!({"allowed": true}),
+        }
+    }
+}
+
+fn read_given_key(pem: &str) -> Result<PublicKey, Refusal> {
+    let unusable = |why| {
+        Refusal::new(Code::KeyUnknown, "could not obtain public key")
+            .with_hint(format!("session.public_key cannot be used: {why}"))
+    };
+    Key::read(pem.as_bytes()).map(Key::into_public).map_err(unusable)
+}
+
+fn refused(refusal: &Refusal) -> Reply {
+    reply::refused(refusal.code().status(), &refusal_body(refusal))
+}
+
+fn refusal_body(refusal: &Refusal) -> Value {
+    let mut body = reply::refusal_body(refusal);
+    if let Some(condition) = refusal.condition() {
+        body["condition"] = condition.into();
+    }
+    body
+}

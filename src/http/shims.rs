@@ -1,0 +1,105 @@
+//! What the shim in each Prosody reports about itself, and how that compares with its realm.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::budget::lock;
+use crate::json::Object;
+use crate::realm::{Realm, Realms};
+use crate::text::{self, quote};
+use crate::{clock, json};
+
+const MOST_REPORTS: usize = 4096;
+const LONGEST_NAME: usize = 255;
+const FORGOTTEN_AFTER_MS: i64 = 60_000;
+
+/// One module of the shim on one host.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct ShimReport {
+    pub(crate) host: String,
+    pub(crate) module: String,
+    pub(crate) realm: String,
+    #[serde(default, skip_serializing)]
+    options: Object,
+    /// Set by the daemon, like the two below.
+    #[serde(default)]
+    pub(crate) heard_at_ms: i64,
+    /// Differences that make Prosody and roomkey decide differently.
+    #[serde(default)]
+    pub(crate) conflicts: Vec<String>,
+    /// Differences in what only Jitsi's other modules still read.
+    #[serde(default)]
+    pub(crate) differences: Vec<String>,
+}
+
+#[derive(Default)]
+pub(super) struct Shims(Mutex<HashMap<(String, String), ShimReport>>);
+
+impl Shims {
+    /// Keeps the report for `doctor`, and gives the warnings that the shim should log.
+    pub(super) fn hear(&self, mut report: ShimReport, realms: &Realms) -> Vec<Value> {
+        (report.conflicts, report.differences) = match realms.select(Some(&report.realm)) {
+            Ok(realm) => compare(&std::mem::take(&mut report.options), realm),
+            Err(refusal) => (vec![format!("{} (option: roomkey_realm)", refusal.hint())], Vec::new()),
+        };
+        let warnings = report
+            .conflicts
+            .iter()
+            .map(|text| json!({"host": report.host, "module": report.module, "text": text}))
+            .collect();
+        let report = ShimReport { options: Object::new(), heard_at_ms: clock::now_millis(), ..report };
+        let mut reports = lock(&self.0);
+        if reports.len() >= MOST_REPORTS {
+            reports.retain(|_, known| report.heard_at_ms - known.heard_at_ms < FORGOTTEN_AFTER_MS);
+        }
+        if reports.len() < MOST_REPORTS
+            && [&report.host, &report.module, &report.realm].iter().all(|name| name.len() <= LONGEST_NAME)
+        {
+            reports.insert((report.host.clone(), report.module.clone()), report);
+        }
+        warnings
+    }
+
+    pub(super) fn recent(&self) -> Vec<ShimReport> {
+        let now = clock::now_millis();
+        let mut reports: Vec<ShimReport> =
+            lock(&self.0).values().filter(|report| now - report.heard_at_ms < FORGOTTEN_AFTER_MS).cloned().collect();
+        reports.sort_by(|a, b| (&a.realm, &a.module, &a.host).cmp(&(&b.realm, &b.module, &b.host)));
+        reports
+    }
+}
+
+fn compare(options: &Object, realm: &Realm) -> (Vec<String>, Vec<String>) {
+    let Some(jitsi) = realm.config.jitsi() else {
+        return (
+            vec![format!("the realm {} is not a Jitsi realm (option: roomkey_realm)", quote(realm.name()))],
+            Vec::new(),
+        );
+    };
+    let differ = |name: &str, ours: &str| {
+        format!(
+            "{name} is {} in Prosody but {ours} in the realm {}",
+            json::show(options.get(name)),
+            quote(realm.name())
+        )
+    };
+    let conflicts = jitsi
+        .shared_options()
+        .into_iter()
+        .filter(|(name, ours)| options.get(*name).is_some_and(|theirs| theirs != ours));
+    let algorithms: Vec<String> = realm.config.keys.algorithms.iter().map(ToString::to_string).collect();
+    // A realm that takes more than Prosody did, as during a rotation, turns no working token away.
+    let lacks = |(name, ours): &(&str, &[String])| {
+        let theirs =
+            options.get(*name).map(|value| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice));
+        theirs.unwrap_or_default().iter().any(|value| !ours.iter().any(|own| value == own || own == "*"))
+    };
+    let differences = jitsi.named_options().into_iter().chain([("signature_algorithm", &algorithms[..])]).filter(lacks);
+    (
+        conflicts.map(|(name, ours)| differ(name, &ours.to_string())).collect(),
+        differences.map(|(name, ours)| differ(name, &text::quote_all(ours))).collect(),
+    )
+}

@@ -1,0 +1,220 @@
+//! JSON from outside: parsed within the depth limit, and read with errors that give the path.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde_json::{Map, Value};
+
+use crate::{limits, text};
+
+pub(crate) type Object = Map<String, Value>;
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum ParseError {
+    TooDeep,
+    Invalid(String),
+}
+
+impl fmt::Display for ParseError {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::TooDeep => write!(formatter, "JSON nested deeper than the limit of {}", limits::JSON_DEPTH),
+            Self::Invalid(why) => write!(formatter, "not a JSON object ({why})"),
+        }
+    }
+}
+
+pub(crate) fn parse(text: &str) -> Result<Value, ParseError> {
+    match serde_json::from_str(text) {
+        Ok(value) if deeper_than(&value, limits::JSON_DEPTH) => Err(ParseError::TooDeep),
+        Ok(value) => Ok(value),
+        // serde_json has a higher limit of its own, which it reports only in words.
+        Err(error) if error.to_string().starts_with("recursion limit") => Err(ParseError::TooDeep),
+        Err(error) => Err(ParseError::Invalid(error.to_string())),
+    }
+}
+
+pub(crate) fn parse_object(text: &str) -> Result<Object, ParseError> {
+    match parse(text)? {
+        Value::Object(object) => Ok(object),
+        other => Err(ParseError::Invalid(format!("it is {}", kind(&other)))),
+    }
+}
+
+fn deeper_than(value: &Value, levels: usize) -> bool {
+    match value {
+        Value::Array(items) => levels == 0 || items.iter().any(|item| deeper_than(item, levels - 1)),
+        Value::Object(fields) => levels == 0 || fields.values().any(|field| deeper_than(field, levels - 1)),
+        _ => false,
+    }
+}
+
+/// A value for a hint or a log line.
+pub(crate) fn show(value: Option<&Value>) -> String {
+    value.map_or_else(|| "nothing".into(), |value| text::clip(&value.to_string()))
+}
+
+/// A string, or a whole number read as its digits.
+pub(crate) fn identifier(value: &Value) -> Option<Cow<'_, str>> {
+    const LARGEST_EXACT_FLOAT: f64 = 9_007_199_254_740_991.0;
+    match value {
+        Value::String(text) => Some(text.into()),
+        Value::Number(number) if !number.is_f64() => Some(number.to_string().into()),
+        Value::Number(number) => number
+            .as_f64()
+            .filter(|float| float.fract() == 0.0 && float.abs() <= LARGEST_EXACT_FLOAT)
+            .map(|float| (float as i64).to_string().into()),
+        _ => None,
+    }
+}
+
+/// Drops nulls at every depth: to Jitsi's modules they mean "absent".
+pub(crate) fn drop_nulls(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.retain_mut(keep_without_nulls),
+        Value::Object(fields) => fields.retain(|_, field| keep_without_nulls(field)),
+        _ => {}
+    }
+}
+
+fn keep_without_nulls(value: &mut Value) -> bool {
+    drop_nulls(value);
+    !value.is_null()
+}
+
+fn kind(value: &Value) -> &'static str {
+    match value {
+        Value::Null => "null",
+        Value::Bool(_) => "a boolean",
+        Value::Number(_) => "a number",
+        Value::String(_) => "a string",
+        Value::Array(_) => "a list",
+        Value::Object(_) => "an object",
+    }
+}
+
+/// A field that is not what it must be.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct BadField {
+    pub(crate) path: String,
+    pub(crate) held: String,
+    pub(crate) expected: String,
+}
+
+impl fmt::Display for BadField {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} holds {}; expected {}", self.path, self.held, self.expected)
+    }
+}
+
+/// A place in a document, which may be empty.
+#[derive(Debug, Clone)]
+pub(crate) struct Field<'a> {
+    path: String,
+    value: Option<&'a Value>,
+}
+
+impl<'a> Field<'a> {
+    pub(crate) fn root(name: &str, value: &'a Value) -> Self {
+        Self { path: name.into(), value: Some(value) }
+    }
+
+    pub(crate) fn of(object: &'a Object, name: &str) -> Self {
+        Self { path: name.into(), value: object.get(name) }
+    }
+
+    pub(crate) fn value(&self) -> Option<&'a Value> {
+        self.value
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Self {
+        let path = format!("{}.{}", self.path, text::clip(name));
+        Self { path, value: self.value.and_then(|value| value.get(name)) }
+    }
+
+    /// Reads the field with `read` if it is there.
+    pub(crate) fn optional<T>(&self, read: impl FnOnce(&Self) -> Result<T, BadField>) -> Result<Option<T>, BadField> {
+        self.value.map(|_| read(self)).transpose()
+    }
+
+    pub(crate) fn string(&self) -> Result<&'a str, BadField> {
+        self.read("a string", Value::as_str)
+    }
+
+    pub(crate) fn filled_string(&self) -> Result<&'a str, BadField> {
+        self.read("a string that is not empty", |value| value.as_str().filter(|text| !text.is_empty()))
+    }
+
+    pub(crate) fn boolean(&self) -> Result<bool, BadField> {
+        self.read("true or false", Value::as_bool)
+    }
+
+    pub(crate) fn number(&self) -> Result<f64, BadField> {
+        self.read("a number", Value::as_f64)
+    }
+
+    pub(crate) fn object(&self) -> Result<Self, BadField> {
+        self.read("an object", Value::as_object).map(|_| self.clone())
+    }
+
+    /// An object with no fields but `known`, so that a misspelt condition is never skipped in silence.
+    pub(crate) fn object_of(&self, known: &[&str]) -> Result<Self, BadField> {
+        match self.entries()?.into_iter().find(|(name, _)| !known.contains(name)) {
+            Some((_, stray)) => Err(stray.bad(format!("no such field; the fields are {}", known.join(", ")))),
+            None => Ok(self.clone()),
+        }
+    }
+
+    pub(crate) fn entries(&self) -> Result<Vec<(&'a str, Self)>, BadField> {
+        let fields = self.read("an object", Value::as_object)?;
+        Ok(fields.keys().map(|name| (name.as_str(), self.get(name))).collect())
+    }
+
+    /// Reads each item of a list with `read`.
+    pub(crate) fn each<T>(&self, mut read: impl FnMut(&Self) -> Result<T, BadField>) -> Result<Vec<T>, BadField> {
+        let items = self.read("a list", Value::as_array)?.iter().enumerate();
+        items.map(|(index, item)| read(&Self::root(&format!("{}[{index}]", self.path), item))).collect()
+    }
+
+    pub(crate) fn one_of(&self, names: &[&str]) -> Result<&'a str, BadField> {
+        let name = self.value.and_then(Value::as_str).filter(|name| names.contains(name));
+        name.ok_or_else(|| self.bad(format!("one of {}", names.join(", "))))
+    }
+
+    pub(crate) fn read<T>(&self, expected: &str, read: impl FnOnce(&'a Value) -> Option<T>) -> Result<T, BadField> {
+        self.value.and_then(read).ok_or_else(|| self.bad(expected))
+    }
+
+    pub(crate) fn bad(&self, expected: impl Into<String>) -> BadField {
+        BadField { path: self.path.clone(), held: show(self.value), expected: expected.into() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::json;
+
+    #[test]
+    fn depth_is_limited_at_64() {
+        let nested = |levels| "[".repeat(levels) + &"]".repeat(levels);
+        assert!(parse(&nested(64)).is_ok());
+        assert_eq!(parse(&nested(65)), Err(ParseError::TooDeep));
+        assert_eq!(parse(&nested(30_000)), Err(ParseError::TooDeep));
+    }
+
+    #[test]
+    fn whole_numbers_read_as_digits() {
+        assert_eq!(identifier(&json!(42)).as_deref(), Some("42"));
+        assert_eq!(identifier(&json!(42.0)).as_deref(), Some("42"));
+        assert_eq!(identifier(&json!(42.5)), None);
+        assert_eq!(identifier(&json!(1e30)), None);
+    }
+
+    #[test]
+    fn errors_give_the_path() {
+        let scope = json!({"rooms": [{"name": "a"}, {"name": 7}]});
+        let names = Field::root("scope", &scope).get("rooms").each(|room| room.get("name").string());
+        assert_eq!(names.unwrap_err().to_string(), "scope.rooms[1].name holds 7; expected a string");
+    }
+}

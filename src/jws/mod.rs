@@ -1,0 +1,164 @@
+//! Compact tokens and their signatures. Only this module can make a [`Verified`].
+
+mod algorithm;
+mod key;
+mod sign;
+
+use std::borrow::Cow;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+
+use crate::json::{self, Object, ParseError};
+use crate::limits;
+use crate::refusal::{Code, Refusal};
+
+pub(crate) use algorithm::Algorithm;
+pub(crate) use key::{Curve, HmacSecret, KeyKind, PublicKey, VerifyingKey};
+pub use sign::PrivateKey;
+pub(crate) use sign::{SigningKey, sign};
+
+/// A token that is well-formed, and no more. Its claims prove nothing.
+pub(crate) struct Unverified<'a> {
+    signing_input: &'a str,
+    signature: Vec<u8>,
+    padded: bool,
+    content: Content,
+}
+
+/// A token whose signature is good.
+#[derive(Debug)]
+pub struct Verified(Content);
+
+/// The decoded header and claims.
+#[derive(Debug)]
+pub(crate) struct Content {
+    pub(crate) header: Object,
+    pub(crate) claims: Object,
+    header_bytes: Vec<u8>,
+    claim_bytes: Vec<u8>,
+}
+
+impl<'a> Unverified<'a> {
+    pub(crate) fn parse(token: &'a str) -> Result<Self, Refusal> {
+        if token.len() > limits::TOKEN_BYTES {
+            let limit = limits::describe(limits::TOKEN_BYTES);
+            return Err(Refusal::new(Code::TokenTooLarge, format!("Token is over the limit of {limit}"))
+                .with_hint(format!("the token has {} bytes; the limit is {limit}", token.len())));
+        }
+        let mut parts = token.split('.');
+        let (Some(header), Some(claims), Some(signature), None) =
+            (parts.next(), parts.next(), parts.next(), parts.next())
+        else {
+            return Err(wrong_part_count(token));
+        };
+        let (header_bytes, claim_bytes) = (decode("header", header)?, decode("payload", claims)?);
+        Ok(Self {
+            signing_input: &token[..header.len() + 1 + claims.len()],
+            signature: decode("signature", signature)?,
+            padded: [header, claims, signature].iter().any(|part| part.ends_with('=')),
+            content: Content {
+                header: parse_object("header", &header_bytes)?,
+                claims: parse_object("payload", &claim_bytes)?,
+                header_bytes,
+                claim_bytes,
+            },
+        })
+    }
+
+    pub(crate) fn header(&self) -> &Object {
+        &self.content.header
+    }
+
+    pub(crate) fn is_padded(&self) -> bool {
+        self.padded
+    }
+
+    /// For explaining and revoking. Nothing may be allowed on the strength of it.
+    pub(crate) fn untrusted(&self) -> &Content {
+        &self.content
+    }
+
+    pub(crate) fn is_signed_by(&self, algorithm: Algorithm, key: &dyn VerifyingKey) -> bool {
+        key.verifies(algorithm, self.signing_input.as_bytes(), &self.signature)
+    }
+
+    /// Hands the token back if none of `keys` signed it.
+    pub(crate) fn verify<'k>(
+        self,
+        algorithm: Algorithm,
+        mut keys: impl Iterator<Item = &'k dyn VerifyingKey>,
+    ) -> Result<Verified, Box<Self>> {
+        if keys.any(|key| self.is_signed_by(algorithm, key)) { Ok(Verified(self.content)) } else { Err(self.into()) }
+    }
+}
+
+impl Verified {
+    /// The token's claims.
+    pub fn claims(&self) -> &serde_json::Map<String, Value> {
+        &self.0.claims
+    }
+
+    pub(crate) fn content(&self) -> &Content {
+        &self.0
+    }
+
+    pub(crate) fn into_claims(self) -> Object {
+        self.0.claims
+    }
+}
+
+impl Content {
+    pub(crate) fn kid(&self) -> Option<&str> {
+        self.header.get("kid").and_then(Value::as_str)
+    }
+
+    pub(crate) fn jti(&self) -> Option<Cow<'_, str>> {
+        self.claims.get("jti").and_then(json::identifier).filter(|jti| !jti.is_empty())
+    }
+
+    /// Names the token by what it says, so that another signature or padding changes nothing.
+    pub(crate) fn fingerprint(&self) -> String {
+        let mut hash = Sha256::new();
+        hash.update((self.header_bytes.len() as u64).to_be_bytes());
+        hash.update(&self.header_bytes);
+        hash.update(&self.claim_bytes);
+        hex::encode(hash.finalize())
+    }
+}
+
+fn decode(name: &str, part: &str) -> Result<Vec<u8>, Refusal> {
+    let bare = part.strip_suffix("==").or_else(|| part.strip_suffix('=')).unwrap_or(part);
+    if bare.is_empty() {
+        return Err(malformed(format!("the token's {name} is empty")));
+    }
+    URL_SAFE_NO_PAD.decode(bare).map_err(|_| {
+        malformed(format!(
+            "the token's {name} is not base64url: look for quotes, spaces, line breaks, + or /, or a cut-off end"
+        ))
+    })
+}
+
+fn parse_object(name: &str, bytes: &[u8]) -> Result<Object, Refusal> {
+    // Some issuers write names in a legacy code page, and Jitsi has always let those in.
+    let text = std::str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed);
+    json::parse_object(&text).map_err(|error| match error {
+        ParseError::TooDeep => Refusal::too_deep(&format!("the token's {name}")),
+        ParseError::Invalid(_) => malformed(format!("the token's {name} is {error}")),
+    })
+}
+
+fn wrong_part_count(token: &str) -> Refusal {
+    malformed(match token {
+        "" | "undefined" | "null" => {
+            format!("the token is {token:?}: the page that made the link had no token to put in it")
+        }
+        _ => format!("the token has {} part(s); expected 3, joined by dots", token.split('.').count()),
+    })
+}
+
+fn malformed(hint: String) -> Refusal {
+    Refusal::new(Code::TokenMalformed, "Invalid token").with_hint(hint)
+}

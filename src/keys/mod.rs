@@ -1,0 +1,53 @@
+//! Public keys: their formats, the key folder, and remote sources with their cache.
+
+mod disk_copy;
+mod fetch;
+mod folder;
+mod format;
+mod hosting;
+pub(crate) mod jwk;
+mod remote;
+#[cfg(test)]
+mod tests;
+mod throttle;
+
+use std::fmt;
+
+use sha2::{Digest, Sha256};
+
+pub(crate) use fetch::{Endpoint, FetchError};
+pub(crate) use folder::{Document, HostedKey, KeyFolder};
+pub(crate) use format::Key;
+pub(crate) use hosting::SetName;
+pub(crate) use remote::{Found, Miss, RemoteSource, SourceConfig, SourceKind};
+
+/// The SHA-256 of a `kid`, which names its key's file.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct KidHash([u8; 32]);
+
+impl KidHash {
+    pub(crate) fn of(kid: &str) -> Self {
+        Self(Sha256::digest(kid).into())
+    }
+
+    /// Lower-case hex only, as Jitsi writes it.
+    pub(crate) fn from_hex(text: &str) -> Option<Self> {
+        let mut bytes = [0; 32];
+        hex::decode_to_slice(text, &mut bytes).ok()?;
+        (!text.bytes().any(|byte| byte.is_ascii_uppercase())).then_some(Self(bytes))
+    }
+
+    pub(crate) fn from_file_name(name: &str) -> Option<Self> {
+        Self::from_hex(name.strip_suffix(".pem")?)
+    }
+
+    pub(crate) fn file_name(self) -> String {
+        format!("{self}.pem")
+    }
+}
+
+impl fmt::Display for KidHash {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&hex::encode(self.0))
+    }
+}

@@ -1,0 +1,5 @@
+//! The `roomkey` command.
+
+fn main() -> std::process::ExitCode {
+    roomkey::run_command_line()
+}

@@ -1,0 +1,136 @@
+//! A call to Kumoi's API, as `request` describes it or a proxy reports it.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+
+use serde_json::{Value, json};
+
+use super::PERMISSIONS;
+use crate::json::{BadField, Field, Object};
+use crate::profile::Forwarded;
+use crate::profile::forwarded::{api_segments, uri_invalid};
+use crate::refusal::Refusal;
+
+/// Each name with all its occurrences.
+pub(super) type Parameters<'a> = HashMap<Cow<'a, str>, Vec<Cow<'a, str>>>;
+
+pub(super) struct Ask<'a> {
+    pub(super) permission: Option<&'a str>,
+    pub(super) channel: Option<&'a str>,
+    pub(super) vote: Option<&'a str>,
+    method: Option<&'a str>,
+    /// The decoded segments, or why the path cannot be trusted.
+    pub(super) path: Option<Result<Vec<Cow<'a, str>>, Refusal>>,
+    pub(super) path_params: Parameters<'a>,
+    pub(super) query: Parameters<'a>,
+    /// By lower-case name.
+    pub(super) headers: Parameters<'a>,
+    pub(super) form: Option<Parameters<'a>>,
+    pub(super) count: Option<f64>,
+}
+
+impl<'a> Ask<'a> {
+    pub(super) fn read(request: &Field<'a>) -> Result<Self, BadField> {
+        let request = request.object_of(&[
+            "permission",
+            "channel",
+            "vote",
+            "method",
+            "path",
+            "path_params",
+            "query",
+            "headers",
+            "form",
+            "count",
+        ])?;
+        let string = |name| request.get(name).optional(Field::string);
+        let parameters = |name| request.get(name).optional(|field| read_parameters(field, name == "headers"));
+        let target = string("path")?;
+        let mut query = parameters("query")?.unwrap_or_default();
+        let query_in_path = target.and_then(|target| target.split_once('?')).map_or("", |(_, query)| query);
+        for (name, value) in form_urlencoded::parse(query_in_path.as_bytes()) {
+            query.entry(name).or_default().push(value);
+        }
+        let path = target.map(api_segments);
+        let mut path_params = parameters("path_params")?.unwrap_or_default();
+        for (name, values) in named_by_previous_segment(path.as_ref().and_then(|path| path.as_deref().ok())) {
+            path_params.entry(name).or_insert(values);
+        }
+        Ok(Self {
+            permission: request.get("permission").optional(|name| name.one_of(PERMISSIONS))?,
+            channel: string("channel")?,
+            vote: string("vote")?,
+            method: string("method")?,
+            path,
+            path_params,
+            query,
+            headers: parameters("headers")?.unwrap_or_default(),
+            form: parameters("form")?,
+            count: request
+                .get("count")
+                .optional(|count| count.read("a whole number from 0", Value::as_u64))?
+                .map(|count| count as f64),
+        })
+    }
+
+    /// Whether the method is known, and is one that neither creates anything nor sends a form.
+    pub(super) fn only_reads(&self) -> bool {
+        matches!(self.method, Some("GET" | "HEAD" | "OPTIONS"))
+    }
+
+    /// Whether the call may carry a form that the caller did not pass on.
+    pub(super) fn hides_a_form(&self) -> bool {
+        self.form.is_none() && self.method.is_some() && !self.only_reads()
+    }
+}
+
+/// A string as it is; a number or a boolean by its JSON text.
+pub(super) fn read_text<'a>(field: &Field<'a>) -> Result<Cow<'a, str>, BadField> {
+    field.read("a string, a number or a boolean", |value| match value {
+        Value::String(text) => Some(text.into()),
+        Value::Number(_) | Value::Bool(_) => Some(value.to_string().into()),
+        _ => None,
+    })
+}
+
+fn read_parameters<'a>(field: &Field<'a>, ignore_case: bool) -> Result<Parameters<'a>, BadField> {
+    let mut parameters = Parameters::new();
+    for (name, value) in field.entries()? {
+        let values =
+            if value.value().is_some_and(Value::is_array) { value.each(read_text)? } else { vec![read_text(&value)?] };
+        let name = if ignore_case { name.to_ascii_lowercase().into() } else { name.into() };
+        parameters.entry(name).or_default().extend(values);
+    }
+    Ok(parameters)
+}
+
+fn named_by_previous_segment<'a>(path: Option<&[Cow<'a, str>]>) -> Parameters<'a> {
+    let mut parameters = Parameters::new();
+    for pair in path.unwrap_or_default().windows(2) {
+        parameters.entry(pair[0].clone()).or_default().push(pair[1].clone());
+    }
+    parameters
+}
+
+pub(super) fn from_forwarded(call: &Forwarded<'_>) -> Result<Value, Refusal> {
+    let headers = call.headers.keys().map(|name| {
+        let values = call.headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
+        (name.to_string(), values.collect())
+    });
+    let mut request = json!({
+        "path": format!("{}?{}", call.path, call.query),
+        // A proxy that does not say may be passing on a write.
+        "method": call.method().unwrap_or("unknown"),
+        "headers": headers.collect::<Object>(),
+    });
+    let named = named_by_previous_segment(Some(&api_segments(call.path)?));
+    for (field, segments) in [("channel", ["ch", "channels"]), ("vote", ["vote", "votes"])] {
+        let mut ids = segments.iter().filter_map(|segment| named.get(*segment)).flatten();
+        let Some(id) = ids.next() else { continue };
+        if ids.any(|other| other != id) {
+            return Err(uri_invalid(format!("the path names more than one {field}")));
+        }
+        request[field] = id.as_ref().into();
+    }
+    Ok(request)
+}

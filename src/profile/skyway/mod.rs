@@ -1,0 +1,171 @@
+//! SkyWay Auth Tokens, with scopes of versions 1, 2 and 3.
+
+mod request;
+mod rooms;
+mod selector;
+#[cfg(test)]
+mod tests;
+mod tree;
+
+use serde_json::{Value, json};
+
+use super::mint::{new_jti, parse_uuid};
+use super::{Dialect, Marks, Mint, Profile, Request, Times, check_equal, read_request, record_grant};
+use crate::json::{self, BadField, Field, Object};
+use crate::jws::{Algorithm, Content};
+use crate::refusal::{Checks, Code, Refusal};
+use request::Ask;
+
+const THIRTY_DAYS: i64 = 2_592_000;
+const THREE_DAYS: i64 = 259_200;
+const IAT_TOLERANCE: i64 = 120;
+const DEFAULT_LIFETIME: i64 = 600;
+
+pub(super) const DIALECT: Dialect = Dialect {
+    name: "skyway",
+    settings: &["app_id", "limit_to_three_days"],
+    variables: &[],
+    algorithm: Some(Algorithm::Hs256),
+    strict_form: true,
+    marks: |claims| {
+        let scope = |name| claims.get("scope").is_some_and(|scope| scope.get(name).is_some());
+        Marks::of(false, scope("app") || scope("appId"))
+    },
+    build: |_, settings| {
+        Ok(Box::new(SkyWay {
+            app_id: settings.required_string("app_id")?.into(),
+            limit_to_three_days: settings.boolean("limit_to_three_days", false)?,
+            times: Times::strict(settings)?,
+        }))
+    },
+};
+
+struct SkyWay {
+    app_id: String,
+    limit_to_three_days: bool,
+    times: Times,
+}
+
+enum Scope<'a> {
+    Tree(tree::App<'a>),
+    Rooms(rooms::App<'a>),
+}
+
+/// Verifying ignores an action that it does not know; minting one is a mistake.
+#[derive(Clone, Copy)]
+enum UnknownActions {
+    Ignore,
+    Refuse,
+}
+
+impl UnknownActions {
+    fn read<'a>(self, list: &Field<'a>, known: &[&str]) -> Result<Vec<&'a str>, BadField> {
+        let mut actions = list.each(|action| match self {
+            Self::Ignore => action.string(),
+            Self::Refuse => action.one_of(known),
+        })?;
+        actions.retain(|action| known.contains(action));
+        Ok(actions)
+    }
+}
+
+impl<'a> Scope<'a> {
+    fn read(claims: &'a Object, unknown: UnknownActions) -> Result<Self, BadField> {
+        let scope = Field::of(claims, "scope").object()?;
+        match version(claims)? {
+            3 => rooms::App::read(&scope, unknown).map(Self::Rooms),
+            version => tree::App::read(&scope, version == 2, unknown).map(Self::Tree),
+        }
+    }
+}
+
+fn version(claims: &Object) -> Result<u8, BadField> {
+    let known = |version: &Value| (1..=3).find(|known| version.as_f64() == Some(f64::from(*known)));
+    Ok(Field::of(claims, "version").optional(|version| version.read("1, 2 or 3", known))?.unwrap_or(1))
+}
+
+impl SkyWay {
+    fn check_form(&self, claims: &Object, unknown: UnknownActions, checks: &mut Checks) {
+        checks.shape("jti", Field::of(claims, "jti").read("a UUID", |jti| parse_uuid(jti.as_str()?)));
+        let iat = Field::of(claims, "iat");
+        match version(claims) {
+            Ok(2 | 3) => checks.shape("iat", iat.number().map(Some)),
+            _ => checks.shape("iat", iat.optional(Field::number)),
+        };
+        if let Some(scope) = checks.shape("scope", Scope::read(claims, unknown)) {
+            let (path, id) = match scope {
+                Scope::Tree(app) => ("scope.app.id", app.id),
+                Scope::Rooms(app) => ("scope.appId", app.id),
+            };
+            check_equal(path, Some(&id.into()), ("app_id", &self.app_id), Code::AppMismatch, checks);
+        }
+    }
+
+    /// Fills in what a scope file may leave out, and writes the forms that the vendor's package demands.
+    fn complete(&self, claims: &mut Object) {
+        let has_rooms =
+            claims.get("scope").is_some_and(|scope| scope.get("rooms").is_some() && scope.get("app").is_none());
+        if has_rooms {
+            claims.entry("version").or_insert(3.into());
+        }
+        match claims.get_mut("scope") {
+            Some(Value::Object(scope)) if has_rooms => {
+                drop(scope.entry("appId").or_insert(self.app_id.as_str().into()))
+            }
+            Some(scope) => tree::complete(scope, &self.app_id),
+            None => {}
+        }
+    }
+}
+
+impl Profile for SkyWay {
+    fn times(&self) -> &Times {
+        &self.times
+    }
+
+    fn check_times(&self, claims: &Object, now: i64, checks: &mut Checks) {
+        self.times.check(claims, now, checks);
+        let time = |name| claims.get(name).and_then(Value::as_f64);
+        let (now, iat) = (now as f64, time("iat"));
+        let issued = iat.is_none_or(|iat| iat <= now + IAT_TOLERANCE as f64);
+        checks.record("iat", "", Refusal::unless(issued, Code::NotYetValid, "Not acceptable by iat"), || {
+            (json::show(claims.get("iat")), format!("at most {IAT_TOLERANCE} s after now, which is {now}"))
+        });
+        let Some(exp) = time("exp") else { return };
+        let within = |fits| Refusal::unless(fits, Code::LifetimeInvalid, "Token lives too long");
+        checks.record("exp", "", within(exp - now < THIRTY_DAYS as f64), || {
+            (format!("a time {:.0} s ahead", exp - now), format!("under {THIRTY_DAYS} s (30 days) ahead"))
+        });
+        if self.limit_to_three_days {
+            let lifetime = exp - iat.unwrap_or(now);
+            checks.record("exp", "limit_to_three_days", within(lifetime <= THREE_DAYS as f64), || {
+                (format!("a time {lifetime:.0} s after iat"), format!("at most {THREE_DAYS} s after"))
+            });
+        }
+    }
+
+    fn check_claims(&self, token: &Content, checks: &mut Checks) {
+        self.check_form(&token.claims, UnknownActions::Ignore, checks);
+    }
+
+    fn authorize(&self, claims: &Object, request: &Request, checks: &mut Checks) {
+        let Some(ask) = read_request(request, Ask::read, checks) else { return };
+        let grant = match Scope::read(claims, UnknownActions::Ignore) {
+            Ok(Scope::Tree(app)) => app.grant(&ask),
+            Ok(Scope::Rooms(app)) => app.grant(&ask),
+            Err(_) => Err("a malformed scope".into()),
+        };
+        record_grant("scope", grant, || ask.to_string(), checks);
+    }
+
+    fn mint(&self, order: &Mint, now: i64) -> Result<Object, String> {
+        order.restrict(&[], &["iat", "exp"])?;
+        let exp = now + order.lifetime.unwrap_or(self.times.default_lifetime(DEFAULT_LIFETIME));
+        let mut claims = order.claims_over(json!({"jti": new_jti(), "iat": now, "exp": exp}));
+        self.complete(&mut claims);
+        let mut checks = Checks::default();
+        self.check_times(&claims, now, &mut checks);
+        self.check_form(&claims, UnknownActions::Refuse, &mut checks);
+        checks.verdict().map(|()| claims).map_err(|refusal| refusal.hint().into())
+    }
+}

@@ -1,0 +1,128 @@
+//! Tsurugi's tokens. They carry a user's name alone; the rights are PostgreSQL's, which the realm fetches.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use super::{Dialect, Marks, Mint, Profile, Request, Times, User, check_equal, read_request, record_grant};
+use crate::json::{self, BadField, Field, Object};
+use crate::jws::{Algorithm, Content};
+use crate::refusal::{Checks, Code, Refusal};
+use crate::text::quote;
+
+const LETTERS: &[&str] = &["a", "r", "w", "d", "D", "x", "t"];
+
+pub(crate) const DIALECT: Dialect = Dialect {
+    name: "tsurugi",
+    settings: &[
+        "issuer",
+        "audience",
+        "subject",
+        "token_lifetime",
+        "connection_string",
+        "connection_string_file",
+        "connection_string_auth",
+        "connection_string_auth_file",
+    ],
+    variables: &[
+        ("app_secret", "TSURUGI_JWT_SECRET_KEY"),
+        ("issuer", "TSURUGI_JWT_CLAIM_ISS"),
+        ("audience", "TSURUGI_JWT_CLAIM_AUD"),
+        ("subject", "TSURUGI_JWT_CLAIM_SUB"),
+        ("token_lifetime", "TSURUGI_JWT_CLAIM_EXP"),
+        ("connection_string", "TSURUGI_CONNECTION_STRING"),
+        ("connection_string_auth", "TSURUGI_CONNECTION_STRING_AUTH"),
+    ],
+    algorithm: Some(Algorithm::Hs256),
+    strict_form: true,
+    // An identity provider's token may have a `userName` too, but it has an `iat`.
+    marks: |claims| {
+        let own_purpose = claims.get("sub").is_some_and(|sub| sub == DEFAULT_SUBJECT);
+        Marks::of(false, claims.contains_key("userName") && (own_purpose || !claims.contains_key("iat")))
+    },
+    build: |_, settings| {
+        let text = |key, default: &str| settings.string(key).map(|value| value.unwrap_or(default).to_owned());
+        Ok(Box::new(Tsurugi {
+            issuer: text("issuer", "authentication-manager")?,
+            audience: text("audience", "metadata-manager")?,
+            subject: text("subject", DEFAULT_SUBJECT)?,
+            lifetime: settings.seconds("token_lifetime", 1)?.unwrap_or(300),
+            times: Times::strict(settings)?,
+        }))
+    },
+};
+
+const DEFAULT_SUBJECT: &str = "AuthenticationToken";
+
+/// Each table's name with a user's privilege letters.
+pub(crate) type Rights = BTreeMap<String, String>;
+
+struct Tsurugi {
+    issuer: String,
+    audience: String,
+    subject: String,
+    lifetime: i64,
+    times: Times,
+}
+
+impl Profile for Tsurugi {
+    fn times(&self) -> &Times {
+        &self.times
+    }
+
+    fn check_claims(&self, token: &Content, checks: &mut Checks) {
+        let claims = &token.claims;
+        check_equal("iss", claims.get("iss"), ("issuer", &self.issuer), Code::IssInvalid, checks);
+        check_equal("aud", claims.get("aud"), ("audience", &self.audience), Code::AudInvalid, checks);
+        check_equal("sub", claims.get("sub"), ("subject", &self.subject), Code::SubInvalid, checks);
+        checks.shape("nbf", Field::of(claims, "nbf").number());
+        checks.shape("userName", Field::of(claims, "userName").filled_string());
+    }
+
+    /// The token itself grants nothing. A realm calls [`authorize_with`] once it has the user's rights.
+    fn authorize(&self, _: &Object, request: &Request, checks: &mut Checks) {
+        authorize_with(&Rights::new(), request, checks);
+    }
+
+    fn mint(&self, order: &Mint, now: i64) -> Result<Object, String> {
+        order.restrict(&["user"], &["iss", "aud", "sub", "nbf", "exp"])?;
+        Ok(order.claims_over(json!({
+            "iss": self.issuer,
+            "aud": self.audience,
+            "sub": self.subject,
+            "nbf": now,
+            "exp": now + order.lifetime.unwrap_or(self.times.default_lifetime(self.lifetime)),
+            "userName": order.user,
+        })))
+    }
+
+    fn user<'a>(&self, claims: &'a Object) -> User<'a> {
+        User { id: claims.get("userName").and_then(json::identifier), ..User::default() }
+    }
+
+    fn issued_at(&self, claims: &Object) -> Option<f64> {
+        claims.get("nbf").and_then(Value::as_f64)
+    }
+}
+
+/// The table that a well-formed request is about.
+pub(crate) fn table_of(request: &Request) -> Result<&str, Refusal> {
+    let mut checks = Checks::default();
+    let asked = read_request(request, read_access, &mut checks);
+    checks.verdict().map(|()| asked.unwrap_or_default().0)
+}
+
+pub(crate) fn authorize_with(rights: &Rights, request: &Request, checks: &mut Checks) {
+    let Some((table, letter)) = read_request(request, read_access, checks) else { return };
+    let grant = match rights.get(table) {
+        Some(letters) if letters.contains(letter) => Ok(()),
+        Some(letters) => Err(format!("{} on that table", quote(letters))),
+        None => Err("nothing on that table".into()),
+    };
+    record_grant("the user's role", grant, || format!("{} on {}", quote(letter), quote(table)), checks);
+}
+
+fn read_access<'a>(request: &Field<'a>) -> Result<(&'a str, &'a str), BadField> {
+    let request = request.object_of(&["table", "privilege"])?;
+    Ok((request.get("table").string()?, request.get("privilege").one_of(LETTERS)?))
+}

@@ -1,0 +1,88 @@
+//! The revocations in memory, so that a check costs neither a query nor a round trip.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{PoisonError, RwLock, RwLockWriteGuard};
+
+use super::record::{Id, KEPT_AFTER_EXPIRY, Kind, Marks, Record};
+
+/// Growing one table of a million entries would stop every check for a while, and double the memory.
+const SHARDS: usize = 64;
+
+pub(super) struct Index {
+    shards: [RwLock<HashMap<Id, Entry>>; SHARDS],
+    len: AtomicUsize,
+    changes: AtomicU64,
+}
+
+/// Times in 32 bits halve the size of an entry. They saturate in 2106, which reads as "never".
+#[derive(Clone, Copy)]
+struct Entry {
+    revoked_at: u32,
+    expires_at: u32,
+}
+
+/// The revocation that covers a token.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Hit {
+    pub(crate) kind: Kind,
+    pub(crate) revoked_at: i64,
+}
+
+impl Index {
+    pub(super) fn new() -> Self {
+        Self { shards: std::array::from_fn(|_| RwLock::default()), len: 0.into(), changes: 0.into() }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.len.load(Ordering::Acquire)
+    }
+
+    pub(super) fn changes(&self) -> u64 {
+        self.changes.load(Ordering::Acquire)
+    }
+
+    pub(super) fn apply(&self, id: Id, record: &Record) {
+        let narrow = |time: i64| time.clamp(0, u32::MAX.into()) as u32;
+        let mut shard = write(&self.shards[shard_of(id)]);
+        if record.undone {
+            self.len.fetch_sub(usize::from(shard.remove(&id).is_some()), Ordering::Release);
+        } else {
+            let revocation = &record.revocation;
+            let entry = Entry {
+                revoked_at: narrow(revocation.revoked_at),
+                expires_at: revocation.expires_at.map_or(u32::MAX, narrow),
+            };
+            self.len.fetch_add(usize::from(shard.insert(id, entry).is_none()), Ordering::Release);
+        }
+        self.changes.fetch_add(1, Ordering::Release);
+    }
+
+    /// Passes over entries that expired by `lapsed_by`.
+    pub(super) fn find(&self, marks: &Marks, lapsed_by: i64) -> Option<Hit> {
+        Kind::ALL.into_iter().zip(marks.ids).find_map(|(kind, id)| {
+            let entry = *self.shards[shard_of(id)].read().unwrap_or_else(PoisonError::into_inner).get(&id)?;
+            let revoked_at = i64::from(entry.revoked_at);
+            let covers =
+                i64::from(entry.expires_at) > lapsed_by && (kind != Kind::User || marks.issued_at <= revoked_at);
+            covers.then_some(Hit { kind, revoked_at })
+        })
+    }
+
+    pub(super) fn purge(&self, cutoff: i64) {
+        for shard in &self.shards {
+            let mut shard = write(shard);
+            let before = shard.len();
+            shard.retain(|_, entry| i64::from(entry.expires_at.max(entry.revoked_at)) + KEPT_AFTER_EXPIRY > cutoff);
+            self.len.fetch_sub(before - shard.len(), Ordering::Release);
+        }
+    }
+}
+
+fn shard_of(id: Id) -> usize {
+    usize::from(id.0[0]) % SHARDS
+}
+
+fn write<T>(shard: &RwLock<T>) -> RwLockWriteGuard<'_, T> {
+    shard.write().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,145 @@
+//! A revocation, and the marks by which a token is looked up among them.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+/// Sessions outlive their tokens, so a lapsed revocation is kept this long for any Prosody that was cut off.
+pub(super) const KEPT_AFTER_EXPIRY: i64 = 86_400;
+/// An undo is kept this long, so that a node which was away does not bring the revocation back.
+const UNDO_KEPT: i64 = 30 * 86_400;
+/// An `iat` further ahead than this, such as one in milliseconds, says nothing about when the token was made.
+const BELIEVABLE_SKEW: f64 = 30.0;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Kind {
+    Jti,
+    Token,
+    User,
+    Kid,
+}
+
+impl Kind {
+    pub(crate) const ALL: [Self; 4] = [Self::Jti, Self::Token, Self::User, Self::Kid];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Jti => "jti",
+            Self::Token => "token",
+            Self::User => "user",
+            Self::Kid => "kid",
+        }
+    }
+}
+
+/// Names what is revoked. It is stored, so the way it is made never changes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Id(pub(super) [u8; 16]);
+
+impl Id {
+    pub(crate) fn of(realm: &str, kind: Kind, value: &str) -> Self {
+        let mut hash = Sha256::new();
+        for part in [realm, kind.name(), value] {
+            hash.update((part.len() as u32).to_be_bytes());
+            hash.update(part);
+        }
+        let mut id = Self::default();
+        id.0.copy_from_slice(&hash.finalize()[..16]);
+        id
+    }
+
+    pub(crate) fn to_hex(self) -> String {
+        hex::encode(self.0)
+    }
+
+    pub(crate) fn from_hex(text: &str) -> Option<Self> {
+        let mut id = Self::default();
+        hex::decode_to_slice(text, &mut id.0).ok().map(|()| id)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Revocation {
+    pub(crate) realm: String,
+    pub(crate) kind: Kind,
+    /// For a token, its fingerprint.
+    pub(crate) value: String,
+    pub(crate) revoked_at: i64,
+    /// When the last token that it covers expires, if that is known.
+    pub(crate) expires_at: Option<i64>,
+}
+
+impl Revocation {
+    pub(crate) fn id(&self) -> Id {
+        Id::of(&self.realm, self.kind, &self.value)
+    }
+}
+
+/// The latest word on one revocation. Of two for the same id the higher `stamp` wins, wherever they meet, so
+/// copies can be merged in any order.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Record {
+    #[serde(flatten)]
+    pub(super) revocation: Revocation,
+    pub(super) undone: bool,
+    /// Milliseconds, and always above that of the record which it replaces.
+    pub(super) stamp: i64,
+}
+
+impl Record {
+    /// Revoking again never covers less than before.
+    pub(super) fn revoking(mut revocation: Revocation, earlier: Option<&Self>, now_ms: i64) -> Self {
+        if let Some(earlier) = earlier.filter(|earlier| !earlier.undone).map(|earlier| &earlier.revocation) {
+            revocation.revoked_at = revocation.revoked_at.max(earlier.revoked_at);
+            revocation.expires_at = revocation.expires_at.zip(earlier.expires_at).map(|(new, old)| new.max(old));
+        }
+        Self { revocation, undone: false, stamp: earlier.map_or(now_ms, |earlier| now_ms.max(earlier.stamp + 1)) }
+    }
+
+    pub(super) fn undoing(self, now_ms: i64) -> Option<Self> {
+        (!self.undone).then(|| Self { undone: true, stamp: now_ms.max(self.stamp + 1), ..self })
+    }
+
+    /// When the record may be deleted, not counting any `exp_leeway`.
+    pub(super) fn drop_at(&self) -> Option<i64> {
+        if self.undone {
+            return Some(self.stamp / 1000 + UNDO_KEPT);
+        }
+        let Revocation { revoked_at, expires_at, .. } = self.revocation;
+        expires_at.map(|expires_at| expires_at.max(revoked_at).saturating_add(KEPT_AFTER_EXPIRY))
+    }
+}
+
+/// Everything by which one token can be revoked.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Marks {
+    /// In the order of [`Kind::ALL`]; all zeros where the token has no such mark.
+    pub(super) ids: [Id; 4],
+    /// Zero, and so before any revocation, where the token does not say.
+    pub(super) issued_at: i64,
+}
+
+impl Marks {
+    pub(crate) fn new(realm: &str, values: [Option<&str>; 4], issued_at: Option<f64>, now: i64) -> Self {
+        Self {
+            ids: std::array::from_fn(|at| {
+                values[at].map(|value| Id::of(realm, Kind::ALL[at], value)).unwrap_or_default()
+            }),
+            issued_at: issued_at.filter(|iat| *iat <= now as f64 + BELIEVABLE_SKEW).map_or(0, |iat| iat as i64),
+        }
+    }
+
+    /// A text that the shim keeps with a session and hands back to ask whether it was revoked.
+    pub(crate) fn to_handle(&self) -> String {
+        URL_SAFE_NO_PAD.encode([self.ids.map(|id| id.0).as_flattened(), &self.issued_at.to_be_bytes()].concat())
+    }
+
+    pub(crate) fn from_handle(handle: &str) -> Option<Self> {
+        let bytes = URL_SAFE_NO_PAD.decode(handle).ok()?;
+        let (ids, issued_at) = bytes.as_chunks();
+        let ids: [[u8; 16]; 4] = ids.try_into().ok()?;
+        Some(Self { ids: ids.map(Id), issued_at: i64::from_be_bytes(issued_at.try_into().ok()?) })
+    }
+}
