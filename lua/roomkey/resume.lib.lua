@@ -68,6 +68,8 @@ return function (sessions, authenticators)
 	local function after_resume(earlier, session)
 		earlier.jitsi_breakout_main_jid = session.jitsi_breakout_main_jid or earlier.jitsi_breakout_main_jid;
 		sessions.with_token[session] = nil;
+		-- Prosody paused the connection for our wait, and would wake it through a session that no longer has it.
+		if earlier.conn and earlier.conn.resume then earlier.conn:resume(); end
 		if session.roomkey_adopt then
 			sessions.copy(earlier, session);
 			earlier.roomkey_use, session.roomkey_adopt = session.roomkey_use, nil;

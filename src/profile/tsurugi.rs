@@ -126,3 +126,47 @@ fn read_access<'a>(request: &Field<'a>) -> Result<(&'a str, &'a str), BadField> 
     let request = request.object_of(&["table", "privilege"])?;
     Ok((request.get("table").string()?, request.get("privilege").one_of(LETTERS)?))
 }
+
+#[cfg(test)]
+mod tests {
+    use base64::Engine;
+    use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+    use super::*;
+    use crate::jws::Unverified;
+    use crate::profile::testing::{Rules, with};
+
+    const PAYLOAD: &str = concat!(
+        r#"{"iss":"authentication-manager","aud":"metadata-manager","sub":"AuthenticationToken","#,
+        r#""nbf":1649050631,"exp":1649050931,"userName":"tsurugi_user"}"#
+    );
+
+    #[test]
+    fn the_test_vector_holds_to_the_second() {
+        let [header, payload] = [r#"{"alg":"HS256","typ":"JWT"}"#, PAYLOAD].map(|part| URL_SAFE_NO_PAD.encode(part));
+        let token = format!("{header}.{payload}.ryWxKQT54gG0Iso4AC2xJonLOfeoak_Me2FG9ydgb2g");
+        assert!(
+            Unverified::parse(&token)
+                .unwrap()
+                .is_signed_by(Algorithm::Hs256, &b"tsurugi-256-bit-secret-sample-key".to_vec())
+        );
+        let (rules, claims) = (Rules::new(&DIALECT, json!({})), json::parse(PAYLOAD).unwrap());
+        let valid = [1_649_050_630, 1_649_050_631, 1_649_050_930, 1_649_050_931]
+            .map(|now| rules.judge_at(&claims, None, now).is_ok());
+        assert_eq!(valid, [false, true, true, false]);
+        assert_eq!(Value::from(rules.0.mint(&Mint::new().user("tsurugi_user"), 1_649_050_631).unwrap()), claims);
+    }
+
+    #[test]
+    fn all_six_claims_are_needed() {
+        let (rules, claims) = (Rules::new(&DIALECT, json!({})), json::parse(PAYLOAD).unwrap());
+        for name in claims.as_object().unwrap().keys() {
+            for wrong in ["<absent>", ""] {
+                assert!(
+                    rules.judge_at(&with(&claims, json!({name: wrong})), None, 1_649_050_631).is_err(),
+                    "{name} {wrong}"
+                );
+            }
+        }
+    }
+}

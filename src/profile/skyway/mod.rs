@@ -110,7 +110,7 @@ impl SkyWay {
         }
         match claims.get_mut("scope") {
             Some(Value::Object(scope)) if has_rooms => {
-                drop(scope.entry("appId").or_insert(self.app_id.as_str().into()))
+                scope.entry("appId").or_insert(self.app_id.as_str().into());
             }
             Some(scope) => tree::complete(scope, &self.app_id),
             None => {}

@@ -1,0 +1,182 @@
+//! Requests a second: each server on one core, and wrk on the other.
+
+use std::path::Path;
+use std::process::Command;
+use std::time::Instant;
+
+use aws_lc_rs::hmac;
+use aws_lc_rs::signature::{self, ParsedPublicKey};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::{Value, json};
+
+use crate::support::daemon::{Daemon, key_realm, secret_realm, send};
+use crate::support::process::{self, Process, free_port};
+use crate::support::services::nginx;
+use crate::support::tokens::{EC, Pair, RSA, SECRET, kid_file, now, signed_with};
+use crate::support::{repository, with};
+use crate::{median, realistic_claims, verdict};
+
+const ROUNDS: usize = 7;
+const SERVER_CORE: &str = "taskset -c 0";
+
+#[derive(Clone, Copy)]
+struct Run {
+    per_second: f64,
+    p99_ms: f64,
+}
+
+pub fn run() {
+    println!(
+        "{:26}{:>9}{:>9}{:>7}{:>8}{:>8}{:>9}{:>10}{:>10}{:>7}",
+        "requests a second", "roomkey", "peer", "ratio", "target", "", "limit", "p99 ms", "peer p99", "MiB"
+    );
+    tokens("HS256", None, 2.0);
+    tokens("RS256", Some(&RSA), 1.5);
+    tokens("ES256", Some(&EC), 1.5);
+    key_file();
+}
+
+fn tokens(algorithm: &str, pair: Option<&Pair>, target: f64) {
+    let sign = |claims: &Value| pair.map_or_else(|| signed_with(SECRET, claims), |pair| pair.sign("app/2026", claims));
+    let tokens: Vec<String> = (0..1000).map(|index| sign(&realistic_claims(index))).collect();
+    let daemon = start_daemon(
+        &pair
+            .map_or(secret_realm(""), |_| key_realm(&format!("local_keys = '.'\nsignature_algorithm = '{algorithm}'"))),
+        pair,
+    );
+    daemon.write("tokens", tokens.join("\n"));
+    let (peer_url, _haproxy) = start_haproxy(&daemon, algorithm, pair);
+    let own_url = daemon.url("/v1/auth/meet.test");
+
+    let faults = [json!({"iss": "other"}), json!({"exp": now() - 1}), json!({"room": "beta"}), json!({"sub": "other"})];
+    let forged = format!("{}.{}", tokens[0].rsplit_once('.').unwrap().0, tokens[1].rsplit_once('.').unwrap().1);
+    for bad in faults.map(|fault| sign(&with(&realistic_claims(0), fault))).iter().chain([&forged]) {
+        for url in [&own_url, &peer_url] {
+            assert_ne!(
+                send(daemon.http.get(url).bearer_auth(bad).header("X-Original-URI", "/alpha")).status,
+                200,
+                "{url} skips a check"
+            );
+        }
+    }
+
+    let urls = [&own_url, &peer_url, &daemon.url("/healthz"), &daemon.url("/v1/verify")];
+    let round = |_| (urls.map(|url| load(url, &daemon.path("tokens"))), bare_check(algorithm, pair, &tokens));
+    let rounds: Vec<([Run; 4], f64)> = (0..ROUNDS).map(round).collect();
+    let limit = median(rounds.iter().map(|(runs, check)| 1.0 / (1.0 / runs[2].per_second + check)));
+    report(
+        &format!("/v1/auth {algorithm}, HAProxy"),
+        &rounds.iter().map(|(runs, _)| [runs[0], runs[1]]).collect::<Vec<_>>(),
+        target,
+        limit,
+        &daemon,
+    );
+    let of_verify = |figure: fn(&Run) -> f64| median(rounds.iter().map(|(runs, _)| figure(&runs[3])));
+    println!(
+        "{:26}{:>9.0}{:>51.2}",
+        format!("/v1/verify {algorithm}"),
+        of_verify(|run| run.per_second),
+        of_verify(|run| run.p99_ms)
+    );
+}
+
+fn key_file() {
+    let (daemon, port, path) = (start_daemon("", Some(&RSA)), free_port(), kid_file("app/2026"));
+    let server = format!(
+        "keepalive_requests 100000000; open_file_cache max=100; server {{ listen 127.0.0.1:{port}; location /asap/ {{ alias keys/; }} }}"
+    );
+    let _nginx = nginx(daemon.folder.path(), port, &server, SERVER_CORE);
+    let urls =
+        [daemon.url(&format!("/asap/{path}")), format!("http://127.0.0.1:{port}/asap/{path}"), daemon.url("/healthz")];
+    assert!(urls[..2].iter().all(|url| send(daemon.http.get(url)).text == RSA.public));
+    let rounds: Vec<[Run; 3]> =
+        (0..ROUNDS).map(|_| urls.each_ref().map(|url| load(url, Path::new("/dev/null")))).collect();
+    let limit = median(rounds.iter().map(|runs| runs[2].per_second));
+    report(
+        "/asap/<hash>.pem, nginx",
+        &rounds.iter().map(|runs| [runs[0], runs[1]]).collect::<Vec<_>>(),
+        1.0,
+        limit,
+        &daemon,
+    );
+}
+
+fn report(name: &str, pairs: &[[Run; 2]], target: f64, limit: f64, daemon: &Daemon) {
+    let [own, peer] = [0, 1].map(|side| median(pairs.iter().map(|pair| pair[side].per_second)));
+    let [own_p99, peer_p99] = [0, 1].map(|side| median(pairs.iter().map(|pair| pair[side].p99_ms)));
+    let ratio = median(pairs.iter().map(|[own, peer]| own.per_second / peer.per_second));
+    let (met, memory) = (verdict(ratio >= target), daemon.process().memory("VmHWM"));
+    println!(
+        "{name:26}{own:>9.0}{peer:>9.0}{ratio:>7.2}{target:>8.1}{met:>8}{limit:>9.0}{own_p99:>10.2}{peer_p99:>10.2}{memory:>7.1}"
+    );
+}
+
+/// With the default settings, and one revocation, so that looking a token up among them is part of the work.
+fn start_daemon(config: &str, pair: Option<&Pair>) -> Daemon {
+    let mut daemon = Daemon::prepare(config);
+    pair.into_iter().for_each(|pair| daemon.write(&format!("keys/{}", kid_file("app/2026")), &pair.public));
+    daemon.variables.push(("LAUNCHER".into(), SERVER_CORE.into()));
+    daemon.start();
+    assert!(config.is_empty() || daemon.revoke(json!({"jti": "leaked"})).status == 200);
+    daemon
+}
+
+fn start_haproxy(daemon: &Daemon, algorithm: &str, pair: Option<&Pair>) -> (String, Process) {
+    let (port, key) = (free_port(), pair.map_or(SECRET.into(), |_| format!("keys/{}", kid_file("app/2026"))));
+    let config = format!(
+        "global\n nbthread 1\n maxconn 256
+         defaults\n mode http\n timeout client 30s\n timeout server 30s\n timeout connect 5s
+         frontend check
+           bind 127.0.0.1:{port}
+           http-request set-var(txn.token) http_auth_bearer
+           http-request deny unless {{ var(txn.token),jwt_verify({algorithm},\"{key}\") -m int 1 }}
+           http-request deny unless {{ var(txn.token),jwt_payload_query('$.iss') -m str app }}
+           http-request deny unless {{ var(txn.token),jwt_payload_query('$.sub') -m str meet.test }}
+           http-request set-var(txn.now) date()
+           http-request deny unless {{ var(txn.token),jwt_payload_query('$.exp','int'),sub(txn.now) -m int gt 0 }}
+           http-request set-var(txn.room) req.hdr(x-original-uri),field(2,/)
+           http-request deny unless {{ var(txn.token),jwt_payload_query('$.room'),strcmp(txn.room) -m int 0 }}
+           http-request return status 200\n"
+    );
+    daemon.write("haproxy.cfg", config);
+    let mut command = Command::new("sh");
+    command.args(["-c", &format!("exec {SERVER_CORE} haproxy -db -f haproxy.cfg")]).current_dir(&daemon.folder);
+    (
+        format!("http://127.0.0.1:{port}/v1/auth/meet.test"),
+        Process::serve(&mut command, daemon.path("haproxy.log"), port),
+    )
+}
+
+fn load(url: &str, tokens: &Path) -> Run {
+    let mut wrk = Command::new("taskset");
+    wrk.args("-c 1 wrk -t1 -c32 -d2s -s".split(' '))
+        .arg(repository("benches/requests.lua"))
+        .args([url, "--"])
+        .arg(tokens);
+    let printed = process::run(&mut wrk).ok();
+    let figures: Vec<f64> = printed.lines().last().unwrap().split(' ').map(|figure| figure.parse().unwrap()).collect();
+    let [requests, microseconds, failed, p99] = figures[..] else { panic!("{printed}") };
+    assert!(failed == 0.0, "the run is spoilt:\n{printed}");
+    Run { per_second: requests / microseconds * 1e6, p99_ms: p99 / 1e3 }
+}
+
+/// The seconds that the crypto library alone takes for one signature.
+fn bare_check(algorithm: &str, pair: Option<&Pair>, tokens: &[String]) -> f64 {
+    let parameters: &dyn signature::VerificationAlgorithm =
+        if algorithm == "RS256" { &signature::RSA_PKCS1_2048_8192_SHA256 } else { &signature::ECDSA_P256_SHA256_FIXED };
+    let public =
+        pair.map(|pair| ParsedPublicKey::new(parameters, pem::parse(&pair.public).unwrap().contents()).unwrap());
+    let secret = hmac::Key::new(hmac::HMAC_SHA256, SECRET.as_bytes());
+    let parts = tokens.iter().map(|token| token.rsplit_once('.').unwrap());
+    let signed: Vec<(&[u8], Vec<u8>)> =
+        parts.map(|(input, signature)| (input.as_bytes(), URL_SAFE_NO_PAD.decode(signature).unwrap())).collect();
+    let started = Instant::now();
+    for (input, signature) in signed.iter().cycle().take(5000) {
+        public
+            .as_ref()
+            .map_or_else(|| hmac::verify(&secret, input, signature), |key| key.verify_sig(input, signature))
+            .unwrap();
+    }
+    started.elapsed().as_secs_f64() / 5000.0
+}

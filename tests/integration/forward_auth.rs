@@ -1,0 +1,146 @@
+//! Forward auth: by itself, and behind real nginx and Caddy with the snippets of `deploy/`.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::process::Command;
+
+use serde_json::json;
+
+use crate::support::daemon::{Daemon, secret_realm, send};
+use crate::support::process::{Process, free_port};
+use crate::support::services::nginx;
+use crate::support::tokens::token;
+use crate::support::{assert_has, repository};
+
+#[test]
+fn it_reads_one_header_and_passes_the_user_on_as_text() {
+    let daemon = Daemon::run(
+        &(secret_realm("")
+            + &secret_realm("forward_auth_header = 'X-Forwarded-Uri'\nallow_empty_token = true")
+                .replace("meet.test", "traefik")),
+    );
+    let ask = |method: &str, path: &str, headers: &[(&str, &str)]| {
+        let request = daemon.http.request(method.parse().unwrap(), daemon.url(&format!("/v1/auth/{path}")));
+        send(headers.iter().fold(request, |request, (name, value)| request.header(*name, *value)))
+    };
+    let good =
+        token(json!({"context": {"user": {"id": 7, "name": "Zoë\r\nX-Admin: 1 <b>%", "email": "x".repeat(2000)}}}));
+    let (own_room, other_room, bearer) =
+        (format!("/alpha?jwt={good}"), format!("/beta?token={good}"), format!("bearer {good}"));
+    let allowed = ask("POST", "meet.test/any/path", &[("X-Original-URI", &own_room)]);
+    assert_eq!(allowed.status, 200);
+    assert_eq!(
+        ["id", "name", "email"].map(|field| allowed.header(&format!("x-auth-user-{field}"))),
+        ["7", "Zo%C3%AB%0D%0AX-Admin%3A%201%20%3Cb%3E%25", ""]
+    );
+    for (path, headers, verdict) in [
+        ("meet.test", &[("X-Original-URI", "/Alpha"), ("Authorization", &bearer)][..], "200"),
+        ("meet.test", &[("X-Original-URI", "/alpha")], "401 token_missing"),
+        ("meet.test", &[("X-Original-URI", &other_room), ("X-Forwarded-Uri", &own_room)], "403 room_mismatch"),
+        ("meet.test/alpha", &[("Authorization", &bearer), ("X-Forwarded-Uri", &own_room)], "403 uri_invalid"),
+        ("meet.test", &[("X-Original-URI", &own_room), ("X-Original-URI", &other_room)], "403 uri_invalid"),
+        ("traefik", &[("X-Original-URI", &own_room), ("X-Forwarded-Uri", &other_room)], "403 room_mismatch"),
+        ("traefik", &[("X-Forwarded-Uri", "/alpha")], "200"),
+        ("nowhere", &[("X-Original-URI", &own_room)], "404 realm_unknown"),
+    ] {
+        let answer = ask("GET", path, headers);
+        assert_eq!(answer.verdict(), verdict, "{path} {headers:?}");
+        assert!(!answer.text.contains("hint"));
+    }
+}
+
+/// A daemon whose folder also has Jitsi's web files and the snippet, pointed at that daemon.
+fn prepare(snippet: &str) -> (Daemon, u16) {
+    let daemon = Daemon::run(&secret_realm(""));
+    for (file, content) in [("index.html", "MEETING"), ("libs/app.js", "SCRIPT"), ("manifest.json", "MANIFEST")] {
+        daemon.write(&format!("web/{file}"), content);
+    }
+    daemon.write(
+        "snippet",
+        fs::read_to_string(repository(snippet)).unwrap().replace(":8017", &format!(":{}", daemon.port)),
+    );
+    (daemon, free_port())
+}
+
+fn assert_guards_meetings_alone(port: u16) {
+    // By hand, since a client library would tidy the path first.
+    let get = |target: &str, header: &str| {
+        let (mut stream, mut answer) = (TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
+        write!(stream, "GET {target} HTTP/1.1\r\nHost: meet.test\r\nConnection: close\r\n{header}\r\n").unwrap();
+        stream.read_to_string(&mut answer).unwrap();
+        answer
+    };
+    let (good, in_tenant) = (token(json!({"room": "Café"})), token(json!({"sub": "acme", "room": "*"})));
+    for (target, header, content) in [
+        (format!("/caf%C3%A9?jwt={good}"), String::new(), "MEETING"),
+        ("/caf%C3%A9".into(), format!("Authorization: Bearer {good}\r\n"), "MEETING"),
+        (format!("/acme/any?jwt={in_tenant}"), String::new(), "MEETING"),
+        ("/".into(), String::new(), "MEETING"),
+        ("/libs/app.js?v=1".into(), String::new(), "SCRIPT"),
+        ("/acme/libs/app.js".into(), String::new(), "SCRIPT"),
+        ("/manifest.json".into(), String::new(), "MANIFEST"),
+        ("/http-bind".into(), String::new(), "BOSH"),
+    ] {
+        assert_has(get(&target, &header), &["200 OK", content]);
+    }
+    let forged = format!("X-Original-URI: /caf%C3%A9?jwt={good}\r\nX-Forwarded-Uri: /caf%C3%A9?jwt={good}\r\n");
+    for (target, header, status) in [
+        ("/beta".to_owned(), "", "401"),
+        ("/acme/beta".into(), "", "401"),
+        ("/beta".into(), &forged, "401"),
+        (format!("/beta?jwt={good}"), &forged, "403"),
+        (format!("/globex/any?jwt={in_tenant}"), "", "403"),
+        (format!("/acme/../beta?jwt={in_tenant}"), "", "403"),
+        (format!("/acme/%2e%2e/beta?jwt={in_tenant}"), "", "403"),
+        (format!("/acme/..%2Fglobex%2Fbeta?jwt={in_tenant}"), "", "403"),
+        (format!("/caf%C3%A9/../beta?jwt={good}"), "", "403"),
+        ("/libs/../beta".into(), "", "403"),
+    ] {
+        let answer = get(&target, header);
+        assert!(
+            answer[9..].starts_with(status) && !answer.contains("MEETING") && !answer.contains("hint"),
+            "{target}\n{answer}"
+        );
+    }
+}
+
+#[test]
+fn behind_nginx() {
+    let (daemon, port) = prepare("deploy/nginx/roomkey.conf");
+    // The same routes as a Jitsi site has.
+    let site = format!(
+        "server {{
+           listen 127.0.0.1:{port}; server_name meet.test; root web; ssi on;
+           include snippet;
+           location = /http-bind {{ return 200 BOSH; }}
+           location ~ ^/libs/ {{ }}
+           location ~ ^/[^/]+$ {{ try_files $uri @root_path; }}
+           location @root_path {{ auth_request /_roomkey; rewrite ^ / break; }}
+           location ~ ^/[^/]+/ {{ rewrite ^/[^/]+(/.*) $1; }}
+         }}"
+    );
+    let _nginx = nginx(daemon.folder.path(), port, &site, "");
+    assert_guards_meetings_alone(port);
+}
+
+#[test]
+fn behind_caddy() {
+    let (daemon, port) = prepare("deploy/caddy/roomkey.caddy");
+    let routes = "handle /http-bind {\nrespond BOSH\n}\nheader X-Seen {http.request.header.X-Auth-User-Id} {\ndefer\n}";
+    let site =
+        format!("http://meet.test:{port} {{\nbind 127.0.0.1\nroot * web\n{routes}\nimport roomkey meet.test\n}}");
+    daemon.write("Caddyfile", format!("{{\nadmin off\n}}\nimport snippet\n{site}\n"));
+    let mut command = Command::new("caddy");
+    command.arg("run").current_dir(&daemon.folder).env("HOME", daemon.folder.path());
+    let _caddy = Process::serve(&mut command, daemon.path("caddy.log"), port);
+    assert_guards_meetings_alone(port);
+    for (claims, seen) in [(json!({"user_id": "{env.HOME}"}), "%7Benv.HOME%7D"), (json!({}), "")] {
+        let request = daemon
+            .http
+            .get(format!("http://127.0.0.1:{port}/alpha"))
+            .header("Host", "meet.test")
+            .header("X-Auth-User-Id", "admin");
+        assert_eq!(send(request.bearer_auth(token(claims))).header("x-seen"), seen);
+    }
+}

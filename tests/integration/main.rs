@@ -1,0 +1,26 @@
+//! Tests that drive the real binary, with real Prosody, nginx, Caddy, Redis, PostgreSQL and Chromium.
+//! `tests/run` provides those.
+#![expect(clippy::unwrap_used, reason = "in a test, a panic is the report")]
+
+mod api;
+mod cases;
+mod commands;
+mod dialects;
+mod fetching;
+mod fleet;
+mod forward_auth;
+mod hosting;
+mod inspector;
+mod join;
+mod limits;
+mod login;
+mod long;
+mod other_libraries;
+mod outage;
+mod packaging;
+mod properties;
+mod recipes;
+mod resume;
+mod revocation;
+mod support;
+mod tsurugi;

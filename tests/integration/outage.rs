@@ -1,0 +1,137 @@
+//! The shim while the daemon is dead, frozen or slow.
+
+use std::time::Instant;
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::support::daemon::{key_realm, secret_realm};
+use crate::support::key_server::{KeyServer, Reply};
+use crate::support::prosody::each_version;
+use crate::support::site::{ALPHA, BETA, Site};
+use crate::support::tokens::{RSA, token};
+use crate::support::xmpp::{Client, Transport};
+use crate::support::{assert_has, pause, within};
+
+const UNAVAILABLE: &str = "not-allowed: The token service (roomkey) is unavailable";
+
+fn start_login(site: &Site, query: &[(&str, &str)]) -> Client {
+    let mut client = Client::connect(&site.prosody, Transport::WebSocket, "meet.test", query);
+    client.start_authenticating();
+    client
+}
+
+#[test]
+fn meetings_go_on_and_logins_return_by_themselves() {
+    each_version(|programs| {
+        let mut site = Site::start(programs, &secret_realm(""), "roomkey_timeout = 1");
+        let good = token(json!({"room": "*"}));
+        let mut attendee = site.attend(&good);
+        let mut check_outage = |site: &Site| {
+            for transport in [Transport::WebSocket, Transport::Bosh] {
+                let started = Instant::now();
+                assert_eq!(
+                    Client::login_over(&site.prosody, transport, "meet.test", &[("token", &good)]).err().unwrap(),
+                    UNAVAILABLE
+                );
+                assert!(started.elapsed().as_secs() < 4, "the default time-out would be 5 s");
+            }
+            attendee.leave(ALPHA);
+            attendee.join(ALPHA).unwrap();
+            assert_eq!(attendee.join(BETA).unwrap_err(), format!("cancel {UNAVAILABLE}"));
+            Client::focus(&site.prosody, &[]).join_as(BETA, "admin").map(drop).unwrap();
+        };
+        site.daemon.process().signal(Signal::STOP);
+        check_outage(&site);
+        site.daemon.process().signal(Signal::CONT);
+        site.attend(&good);
+
+        site.daemon.stop(Signal::KILL);
+        check_outage(&site);
+        site.daemon.start();
+        site.attend(&good);
+        attendee.join(BETA).unwrap();
+        for _ in 0..3 {
+            site.daemon.restart();
+            site.attend(&good);
+        }
+    });
+}
+
+#[test]
+fn a_late_answer_reaches_nobody() {
+    each_version(|programs| {
+        let keys = KeyServer::start();
+        keys.set_key("slow", Reply::Slow(RSA.public.clone(), 2.5));
+        keys.set_key("slower", Reply::Slow(RSA.public.clone(), 1.0));
+        keys.set_key("quick", Reply::Body(RSA.public.clone()));
+        let site =
+            Site::start(programs, &key_realm(&format!("asap_key_server = {:?}", keys.url)), "roomkey_timeout = 2");
+        let mut slow = start_login(&site, &[("token", &RSA.token("slow", json!({"room": "*"})))]);
+        let mut closed =
+            start_login(&site, &[("token", &RSA.token("slower", json!({}))), ("customusername", "close-soon")]);
+        site.attend(&RSA.token("quick", json!({})));
+        assert_has(closed.finish_authenticating().unwrap_err(), &["policy-violation"]);
+        assert_eq!(slow.finish_authenticating().unwrap_err(), UNAVAILABLE);
+
+        let (bad, until) = (RSA.token("quick", json!({"iss": "other"})), Instant::now());
+        while until.elapsed().as_secs_f64() < 1.5 {
+            assert_eq!(site.refusal(&[("token", &bad)]), "not-allowed: invalid 'iss' claim");
+        }
+    });
+}
+
+#[test]
+fn a_session_that_closes_while_its_join_waits_leaves_no_occupant() {
+    each_version(|programs| {
+        let mut site = Site::start(programs, &secret_realm(""), "");
+        let mut client =
+            site.login_with(&[("token", &token(json!({"room": "*"}))), ("customusername", "close-at-join")]).unwrap();
+        site.daemon.process().signal(Signal::STOP);
+        assert_has(client.join(BETA).unwrap_err(), &["policy-violation"]);
+        site.daemon.process().signal(Signal::CONT);
+        site.attend(&token(json!({})));
+        site.focus.leave(BETA);
+        assert_has(site.guest(&[]).join(BETA).unwrap_err(), &["room-does-not-exist"]);
+    });
+}
+
+#[test]
+fn the_queue_is_bounded() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
+    each_version(|programs| {
+        let site = Site::start(programs, &secret_realm(""), "roomkey_timeout = 120; log = { info = '*console' }");
+        let good = token(json!({}));
+        site.daemon.process().signal(Signal::STOP);
+        let mut clients: Vec<Client> = (0..1200).map(|_| start_login(&site, &[("token", &good)])).collect();
+        assert_eq!(clients.pop().unwrap().finish_authenticating().unwrap_err(), UNAVAILABLE);
+        assert_has(site.prosody.log(), &["1024 requests are waiting"]);
+        site.daemon.process().signal(Signal::CONT);
+        let admitted = clients.iter_mut().filter_map(|client| client.finish_authenticating().ok()).count();
+        assert!(
+            (1151..=1152).contains(&admitted),
+            "128 connections and 1,024 places, less one for the watch: {admitted}"
+        );
+    });
+}
+
+#[test]
+fn connections_that_the_daemon_dropped_while_idle_cost_no_login() {
+    each_version(|programs| {
+        let site = Site::start(programs, &secret_realm(""), "");
+        let good = token(json!({}));
+        let burst = || {
+            site.daemon.process().signal(Signal::STOP);
+            let mut clients: Vec<Client> = (0..5).map(|_| start_login(&site, &[("token", &good)])).collect();
+            pause(0.3);
+            site.daemon.process().signal(Signal::CONT);
+            clients.iter_mut().for_each(|client| client.finish_authenticating().unwrap());
+        };
+        burst();
+        assert!(site.daemon.metric(&["roomkey_connections"]) >= 5.0);
+        within(15.0, "the idle connections go", || site.daemon.metric(&["roomkey_connections"]) <= 2.0);
+        burst();
+    });
+}
