@@ -95,7 +95,6 @@ end
 local function judge(session, room)
 	local login, is_closed_to_guests = login_of(session), room._data.allowUnauthenticatedAccess == false;
 	if not login then
-		session.auth_token = nil; -- nobody verified it, and other modules would take it for a login
 		if site.allow_empty_token then return is_closed_to_guests and login_required or nil; end
 		return site.enable_domain_verification and site.asap_require_room_claim and token_required or nil;
 	end
@@ -127,6 +126,8 @@ end
 ---@return true? refused
 local function guard(event, room)
 	local session, stanza = event.origin, event.stanza;
+	-- Other modules would take a token that nobody verified for a login.
+	if not login_of(session) then session.auth_token = nil; end
 	if not is_exempt(session, stanza.attr.from) then
 		local refusal = not room and no_such_room or judge(session, room);
 		if refusal then

@@ -30,7 +30,7 @@ fn realistic_claims(index: usize) -> Value {
         "avatar": format!("https://avatars.example.com/v2/users/{id}/picture-256.png"), "moderator": index.is_multiple_of(10),
     });
     let features = json!({"livestreaming": false, "outbound-call": false, "recording": true, "transcription": true});
-    let context = json!({"user": user, "features": features, "group": "engineering-platform"});
+    let context = json!({"user": user, "features": features, "group": "engineering-platform", "room": {"lobby_enabled": false, "subject": "Weekly planning"}});
     claims(json!({"iat": now(), "nbf": now(), "jti": uuid::Uuid::new_v4().to_string(), "context": context}))
 }
 

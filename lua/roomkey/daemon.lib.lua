@@ -31,6 +31,20 @@ daemon.__index = daemon;
 ---@type table<string, Daemon>
 local daemons = {};
 
+---@param question table
+---@return string
+local function encode(question)
+	for name, value in pairs(question) do
+		-- A client can put any bytes in its URL, and JSON cannot carry them.
+		if type(value) == "string" and not valid_utf8(value) then question[name] = value:gsub("[\128-\255]", "?"); end
+	end
+	local token = question.token;
+	if has_cjson or not (token and token:find("^[%w._-]*$")) then return json.encode(question); end
+	-- util.json escapes letter by letter, and a well-formed token needs none of that.
+	question.token = nil;
+	return '{"token":"' .. token .. '",' .. json.encode(question):sub(2);
+end
+
 ---@param hint string
 ---@return Answer
 function daemon:no_answer(hint)
@@ -44,11 +58,7 @@ end
 function daemon:ask(route, question)
 	if not self.pool then return self:no_answer("roomkey_url or roomkey_api_token is not valid"); end
 	if not async.ready() then return self:no_answer("cannot wait for it here"); end
-	for name, value in pairs(question) do
-		-- A client can put any bytes in its URL, and JSON cannot carry them.
-		if type(value) == "string" and not valid_utf8(value) then question[name] = value:gsub("[\128-\255]", "?"); end
-	end
-	local body = json.encode(question);
+	local body = encode(question);
 	local wait, done = async.waiter();
 	local response, problem;
 	self.pool:send("POST " .. self.path .. route .. self.head .. #body .. "\r\n\r\n" .. body, self.timeout, function (...)

@@ -120,7 +120,10 @@ function pool:dispatch(request)
 		return self:dispatch(request);
 	elseif link then
 		link.request, request.link = request, link;
-		link.conn:write(request.bytes);
+		-- Writing to the socket itself saves a turn of the event loop. What it does not take goes the usual way.
+		local sent, _, partly = nil, nil, 0;
+		if self.url.scheme == "http" then sent, _, partly = link.conn:socket():send(request.bytes); end
+		if not sent then link.conn:write(request.bytes:sub(math.floor(partly) + 1)); end
 	elseif self.open < most_connections then
 		request.link = { request = request };
 		self:connect(request.link);

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
@@ -14,6 +14,8 @@ use crate::realm::Realm;
 use crate::refusal::{Code, Refusal};
 
 const LATEST_KEPT: usize = 50;
+/// More than a verdict with a shared secret takes, and less than one with a public key.
+const COSTLY: Duration = Duration::from_micros(10);
 
 pub(super) struct Journal {
     latest: Mutex<VecDeque<(i64, String, Refusal)>>,
@@ -37,13 +39,19 @@ impl Journal {
     ) -> Result<T, Refusal> {
         let started = Instant::now();
         let verdict = verdict.await;
-        METRICS.latency.observe(started.elapsed().as_secs_f64());
+        let took = started.elapsed();
+        METRICS.latency.observe(took.as_secs_f64());
         match &verdict {
             Ok(_) => {
                 realm.allowed.inc();
                 tracing::debug!(realm = realm.name(), "allowed");
             }
             Err(refusal) => self.note_refusal(realm.name(), refusal),
+        }
+        if took > COSTLY {
+            // Waking a client that fell asleep during a public-key check costs a fifth as much as the check.
+            // Letting the other ready requests go first sends the answers together, so that one wake serves them all.
+            tokio::task::yield_now().await;
         }
         verdict
     }

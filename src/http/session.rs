@@ -58,7 +58,7 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
         Ok(token) => token,
         Err(refusal) => return Ok(refused(&refusal)),
     };
-    let mut answer = json!({"allowed": true, "generation": generation, "handle": realm.marks(token.content(), clock::now()).to_handle()});
+    let mut answer = json!({"allowed": true, "generation": generation, "handle": realm.marks(token.content(), clock::now(), |_| true).to_handle()});
     if let Some(room) = &question.room {
         answer["join"] = match realm.grants(&token, &Room::new(room).into()).await {
             Ok(()) => question.admission(realm, &token),

@@ -7,7 +7,6 @@ mod sign;
 use std::borrow::Cow;
 
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
@@ -19,6 +18,12 @@ pub(crate) use algorithm::Algorithm;
 pub(crate) use key::{Curve, HmacSecret, KeyKind, PublicKey, VerifyingKey};
 pub use sign::PrivateKey;
 pub(crate) use sign::{SigningKey, sign};
+
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+static BASE64URL: std::sync::LazyLock<base64::engine::Simd> =
+    std::sync::LazyLock::new(|| base64::engine::Simd::url_safe(base64::engine::general_purpose::NO_PAD));
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 
 /// A token that is well-formed, and no more. Its claims prove nothing.
 pub(crate) struct Unverified<'a> {
@@ -134,7 +139,7 @@ fn decode(name: &str, part: &str) -> Result<Vec<u8>, Refusal> {
     if bare.is_empty() {
         return Err(malformed(format!("the token's {name} is empty")));
     }
-    URL_SAFE_NO_PAD.decode(bare).map_err(|_| {
+    BASE64URL.decode(bare).map_err(|_| {
         malformed(format!(
             "the token's {name} is not base64url: look for quotes, spaces, line breaks, + or /, or a cut-off end"
         ))

@@ -78,15 +78,17 @@ impl Realm {
         }
     }
 
-    pub(crate) fn marks(&self, token: &Content, now: i64) -> Marks {
+    /// The token's marks of the `wanted` kinds.
+    pub(crate) fn marks(&self, token: &Content, now: i64, wanted: impl Fn(Kind) -> bool) -> Marks {
         let profile = &self.config.profile;
-        let (jti, fingerprint, user) = (token.jti(), token.fingerprint(), profile.user(&token.claims).id);
-        Marks::new(
-            self.name(),
-            [jti.as_deref(), Some(&fingerprint), user.as_deref(), token.kid()],
-            profile.issued_at(&token.claims),
-            now,
-        )
+        let values = Kind::ALL.map(|kind| match kind {
+            _ if !wanted(kind) => None,
+            Kind::Jti => token.jti(),
+            Kind::Token => Some(token.fingerprint().into()),
+            Kind::User => profile.user(&token.claims).id,
+            Kind::Kid => token.kid().map(Into::into),
+        });
+        Marks::new(self.name(), values.each_ref().map(Option::as_deref), profile.issued_at(&token.claims), now)
     }
 
     pub(super) fn check_revocations(&self, token: &Content, now: i64, in_session: bool, checks: &mut Checks) {
@@ -98,7 +100,7 @@ impl Realm {
         }
         let Some(store) = &self.store else { return };
         let lapsed_by = if in_session { i64::MIN } else { self.lapsed_by(now) };
-        let hit = if store.len() == 0 { None } else { store.find(&self.marks(token, now), lapsed_by) };
+        let hit = store.find(&self.marks(token, now, |kind| store.may_hold(kind)), lapsed_by);
         let outcome = Refusal::unless(hit.is_none(), Code::Revoked, "Token has been revoked");
         checks.record(
             "the store",

@@ -1,7 +1,7 @@
 //! The revocations in memory, so that a check costs neither a query nor a round trip.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{PoisonError, RwLock, RwLockWriteGuard};
 
 use super::record::{Id, KEPT_AFTER_EXPIRY, Kind, Marks, Record};
@@ -12,6 +12,8 @@ const SHARDS: usize = 64;
 pub(super) struct Index {
     shards: [RwLock<HashMap<Id, Entry>>; SHARDS],
     len: AtomicUsize,
+    /// In the order of [`Kind::ALL`].
+    kinds_seen: [AtomicBool; 4],
     changes: AtomicU64,
 }
 
@@ -31,11 +33,20 @@ pub(crate) struct Hit {
 
 impl Index {
     pub(super) fn new() -> Self {
-        Self { shards: std::array::from_fn(|_| RwLock::default()), len: 0.into(), changes: 0.into() }
+        Self {
+            shards: std::array::from_fn(|_| RwLock::default()),
+            len: 0.into(),
+            kinds_seen: Default::default(),
+            changes: 0.into(),
+        }
     }
 
     pub(super) fn len(&self) -> usize {
         self.len.load(Ordering::Acquire)
+    }
+
+    pub(super) fn may_hold(&self, kind: Kind) -> bool {
+        self.kinds_seen[kind as usize].load(Ordering::Acquire)
     }
 
     pub(super) fn changes(&self) -> u64 {
@@ -49,6 +60,7 @@ impl Index {
             self.len.fetch_sub(usize::from(shard.remove(&id).is_some()), Ordering::Release);
         } else {
             let revocation = &record.revocation;
+            self.kinds_seen[revocation.kind as usize].store(true, Ordering::Release);
             let entry = Entry {
                 revoked_at: narrow(revocation.revoked_at),
                 expires_at: revocation.expires_at.map_or(u32::MAX, narrow),
@@ -60,7 +72,7 @@ impl Index {
 
     /// Passes over entries that expired by `lapsed_by`.
     pub(super) fn find(&self, marks: &Marks, lapsed_by: i64) -> Option<Hit> {
-        Kind::ALL.into_iter().zip(marks.ids).find_map(|(kind, id)| {
+        Kind::ALL.into_iter().zip(marks.ids).filter(|(kind, _)| self.may_hold(*kind)).find_map(|(kind, id)| {
             let entry = *self.shards[shard_of(id)].read().unwrap_or_else(PoisonError::into_inner).get(&id)?;
             let revoked_at = i64::from(entry.revoked_at);
             let covers =

@@ -109,6 +109,11 @@ impl Store {
         self.local.index.len()
     }
 
+    /// False if no revocation is of this kind, so that a check need not work out that mark of a token.
+    pub(crate) fn may_hold(&self, kind: Kind) -> bool {
+        self.local.index.may_hold(kind)
+    }
+
     /// Changes whenever the revocations do.
     pub(crate) fn generation(&self) -> String {
         format!("{}-{}", self.run, self.local.index.changes())

@@ -75,7 +75,9 @@ fn the_allowlist_and_moderation_follow_a_reload() {
                 .ask(&format!("type='set' to='{ALPHA}'"), "<query xmlns='http://jabber.org/protocol/muc#owner'/>")
                 .unwrap_err()
         };
-        anonymous().join(ALPHA).unwrap();
+        let mut listed = anonymous();
+        listed.join(ALPHA).unwrap();
+        assert!(site.prosody.session(&listed.jid)["auth_token"].is_null());
         named("name-ada").unwrap();
         assert_eq!(named("name-bob").unwrap_err(), MISMATCH);
         assert_has(configure(&mut anonymous()), &["forbidden"]);

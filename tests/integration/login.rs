@@ -182,7 +182,10 @@ fn a_client_s_text_stays_on_its_log_line() {
         let site = Site::start(programs, &format!("log_level = \"trace\"\n{}", secret_realm("")), "");
         let forged = token(json!({"iss": "x\nforged line"}));
         assert_eq!(site.refusal(&[("token", &forged), ("room", "a\nforged line")]), "not-allowed: invalid 'iss' claim");
-        assert_eq!(site.refusal(&[("token", "RAWffRAW00\"\r\n"), ("prefix", "RAWc3")]), "not-allowed: Invalid token");
+        assert_eq!(
+            site.refusal(&[("token", "*RAWff*RAW00\"\r\n"), ("prefix", "*RAWc3")]),
+            "not-allowed: Invalid token"
+        );
         for log in [site.prosody.log(), site.daemon.log()] {
             assert_has(&log, &["iss holds"]);
             assert!(log.lines().all(|line| !line.trim_start().starts_with("forged")));

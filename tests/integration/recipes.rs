@@ -46,7 +46,8 @@ fn jitsi_site(
 
 fn role(prosody: &Prosody, host: &str, query: &[(&str, &str)], room: &str) -> Result<(String, Client), String> {
     let mut client = Client::login(prosody, host, query)?;
-    let presence = client.join_as(room, &client.jid[..8].to_owned())?;
+    let nick = client.jid[..8].to_owned();
+    let presence = client.join_as(room, &nick)?;
     Ok((presence.find("item").unwrap().attribute("role").into(), client))
 }
 
@@ -87,12 +88,14 @@ fn the_token_decides_who_moderates() {
 #[ignore = "needs JITSI_PLUGINS"]
 fn hosts_need_a_token_and_guests_wait() {
     each_version(|programs| {
-        let daemon = Daemon::run(&secret_realm("allow_empty_token = true"));
-        let prosody = jitsi_site(programs, Some(&daemon), "allow_empty_token = true", "'muc_wait_for_host'", "");
+        let daemon = Daemon::run(&secret_realm("enable_domain_verification = false"));
+        let prosody =
+            jitsi_site(programs, Some(&daemon), "enable_domain_verification = false", "'muc_wait_for_host'", "");
         let _focus = Client::focus(&prosody, &[ALPHA]);
         for (host, query) in [("guest.meet.test", &[("token", "forged")][..]), ("guest.meet.test", &[])] {
             assert_has(role(&prosody, host, query, ALPHA).err().unwrap(), &["registration-required"]);
         }
+        assert_has(role(&prosody, "meet.test", &[], ALPHA).err().unwrap(), &["token required"]);
         let token = daemon.cli("mint --room alpha").ok();
         let (_, mut host) = role(&prosody, "meet.test", &[("token", &token)], ALPHA).unwrap();
         let (_, mut guest) = role(&prosody, "guest.meet.test", &[], ALPHA).unwrap();

@@ -45,10 +45,11 @@ pub type Refused = String;
 
 impl Client {
     /// Opens a stream. A `bearer` entry of `query` goes into the Authorization header instead.
+    /// `*RAW` in a value stands for a percent sign that is not encoded.
     pub fn connect(prosody: &Prosody, transport: Transport, host: &str, query: &[(&str, &str)]) -> Self {
         let bearer = query.iter().find(|(name, _)| *name == "bearer").map(|(_, token)| format!("Bearer {token}"));
         let pairs = query.iter().filter(|(name, _)| *name != "bearer");
-        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish().replace("RAW", "%");
+        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish().replace("*RAW", "%");
         let address = format!("127.0.0.1:{}", prosody.port);
         let wire = match transport {
             Transport::WebSocket => {
