@@ -1,6 +1,7 @@
 std = "lua54"
 max_line_length = 140
-include_files = { "lua/", "tests/", "benches/" }
+include_files = { "**/*.lua" }
+exclude_files = { "target/", "fuzz/target/" }
 read_globals = { "prosody" }
 globals = { "module" }
 

@@ -24,8 +24,12 @@ end
 ---@param event table
 local function read_url(event)
 	local session, request = event.session, event.request;
-	local query = formdecode(request.url.query or "");
-	if type(query) ~= "table" then query = {}; end
+	local query = {};
+	for name, value in (request.url.query or ""):gmatch("([^=&]*)=([^&]*)") do
+		-- A token is long and has nothing to decode, which a plain search finds out much sooner.
+		local is_encoded = value:find("%", 1, true) or value:find("+", 1, true);
+		query[name] = is_encoded and formdecode("v=" .. value).v or value;
+	end
 	session.auth_token = query.token or (request.headers.authorization or ""):match("^[Bb]earer +(.+)");
 	session.previd, session.customusername = query.previd, query.customusername;
 	session.jitsi_web_query_room, session.jitsi_web_query_prefix = query.room, query.prefix or "";
@@ -63,8 +67,8 @@ local function verify(session, earlier)
 	session.roomkey_use, session.roomkey_resuming = use, earlier and true;
 	local is_spent = earlier and earlier.roomkey and earlier.roomkey.token == token;
 
-	local daemon, realm, room = site.daemon, site.realm, announced_room(session);
-	local answer = daemon:ask("login", {
+	local realm, room = site.realm, announced_room(session);
+	local answer = site.daemon:ask("login", {
 		realm = realm; token = token; public_key = public_key; session = not is_spent and use or nil;
 		room = room; prefix = session.jitsi_web_query_prefix;
 	});
@@ -75,12 +79,9 @@ local function verify(session, earlier)
 		return { error = answer.condition or "not-allowed", reason = answer.reason, hint = answer.hint, undecided = answer.undecided };
 	end
 
-	local claims = answer.claims;
-	sessions.bind(session, {
-		token = token; public_key = public_key; daemon = daemon;
-		handle = answer.handle; generation = answer.generation; single_use = answer.single_use;
-		verdicts = room and { [sessions.verdict_key(realm, room)] = answer.join } or {};
-	}, claims, answer.room_claim or claims.room);
+	local claims, verdicts = answer.claims, room and { [sessions.verdict_key(realm, room)] = answer.join } or {};
+	sessions.admit(session, { token = token, public_key = public_key, admissions = {}, verdicts = verdicts }, site, answer);
+	sessions.set_claims(session, claims, answer.room_claim or claims.room);
 	prosody.events.fire_event("jitsi-authentication-token-verified", { session = session, claims = claims });
 	if session.contextRequired and claims.context == nil then
 		return { error = "not-allowed", reason = "jwt missing required context claim" };

@@ -31,14 +31,15 @@ if prosody.process_type == "prosodyctl" then
 end
 
 local daemons = module:require "roomkey/daemon";
-local modules = {};
+-- Shared tables outlive a reload of this module, as the modules that fill them do.
+local modules = module:shared("modules");
 
 -- luacheck: globals sessions authenticators attach
 sessions = module:require "roomkey/sessions";
 
 --- By token host: runs the whole login on a session, and gives the failure if there is one.
 ---@type table<string, fun(session: table, earlier: table): table?>
-authenticators = {};
+authenticators = module:shared("authenticators");
 
 ---@class Site a token host's options
 ---@field daemon Daemon

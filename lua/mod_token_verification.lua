@@ -5,6 +5,7 @@
 -- is fetched before the MUC sees the presence; the MUC's hooks only read it, and refuse without one.
 
 local configmanager = require "core.configmanager";
+local new_id = require "util.id".medium;
 local jid = require "util.jid";
 local st = require "util.stanza";
 
@@ -67,10 +68,10 @@ end
 ---@param session table
 ---@return Login?
 local function login_of(session)
-	if not session.roomkey and not session.roomkey_foreign and (session.jitsi_meet_room or session.jitsi_meet_domain) then
-		session.roomkey_foreign = { token = session.auth_token or "", public_key = session.public_key, verdicts = {} };
+	if not session.roomkey and sessions.has_claims(session) then
+		session.roomkey = { token = session.auth_token or "", public_key = session.public_key, admissions = {}, verdicts = {} };
 	end
-	return session.roomkey or session.roomkey_foreign;
+	return session.roomkey;
 end
 
 --- Makes sure that the session has a verdict on the room. Only the session's own stanzas may wait.
@@ -80,10 +81,23 @@ local function fetch_verdict(session, room)
 	local login, node = login_of(session), jid.node(room.jid) or "";
 	local key = sessions.verdict_key(site.realm, node);
 	if not login or login.verdicts[key] or not session.thread or session.thread.thread ~= coroutine.running() then return; end
-	local verdict = site.daemon:ask("join", {
+	local question = {
 		realm = site.realm; token = login.token; public_key = login.public_key;
 		room = node; prefix = session.jitsi_web_query_prefix;
-	});
+	};
+	local admission = login.admissions[site.realm];
+	local verdict;
+	if admission then
+		question.handle = admission.handle;
+		verdict = site.daemon:ask("join", question);
+	else
+		-- It logged in elsewhere, so this realm's times, single use and revocations have yet to apply.
+		session.roomkey_use = session.roomkey_use or new_id();
+		question.session = session.roomkey_use;
+		verdict = site.daemon:ask("login", question);
+		if verdict.allowed == true and session.roomkey == login then sessions.admit(session, login, site, verdict); end
+		verdict = verdict.allowed == true and (verdict.join or mismatch) or verdict;
+	end
 	login.asked = (login.asked or 0) + 1;
 	if login.asked % most_verdicts == 0 then login.verdicts = {}; end
 	login.verdicts[key] = verdict;
@@ -153,6 +167,7 @@ module:hook("presence/full", function (event)
 	if room and not room:get_occupant_jid(stanza.attr.from) and not is_exempt(session, stanza.attr.from) then
 		fetch_verdict(session, room);
 		if session.destroyed then return true; end
+		if session.roomkey_resuming then sessions.close_rivals(session); end
 	end
 end, 1000);
 

@@ -41,6 +41,28 @@ pub(crate) fn parse_object(text: &str) -> Result<Object, ParseError> {
     }
 }
 
+/// Mends the faults that issuers make and that Jitsi's JSON reader has always let through: text in a legacy code
+/// page, raw control characters in a string, and Python's `NaN` and `Infinity`, which become null.
+pub(crate) fn repair(bytes: &[u8]) -> String {
+    let letters = bytes
+        .utf8_chunks()
+        .flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().map(|byte| char::from(*byte))));
+    let (mut text, mut in_string, mut escaped) = (String::new(), false, false);
+    for letter in letters {
+        match letter {
+            '\0'..='\x1f' if in_string => text.push_str(&format!("\\u{:04x}", u32::from(letter))),
+            _ => text.push(letter),
+        }
+        in_string ^= letter == '"' && !escaped;
+        escaped = in_string && letter == '\\' && !escaped;
+        if let Some(word) = ["NaN", "-Infinity", "Infinity"].into_iter().find(|word| !in_string && text.ends_with(word))
+        {
+            text.replace_range(text.len() - word.len().., "null");
+        }
+    }
+    text
+}
+
 fn deeper_than(value: &Value, levels: usize) -> bool {
     match value {
         Value::Array(items) => levels == 0 || items.iter().any(|item| deeper_than(item, levels - 1)),
@@ -201,6 +223,12 @@ mod tests {
         assert!(parse(&nested(64)).is_ok());
         assert_eq!(parse(&nested(65)), Err(ParseError::TooDeep));
         assert_eq!(parse(&nested(30_000)), Err(ParseError::TooDeep));
+    }
+
+    #[test]
+    fn sloppy_json_is_mended() {
+        let mended = parse(&repair(b"[\"Zo\xeb\t\\\"NaN\\\\\", NaN,\n-Infinity]"));
+        assert_eq!(mended, Ok(json!(["Zoë\t\"NaN\\", null, null])));
     }
 
     #[test]

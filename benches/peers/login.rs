@@ -1,5 +1,6 @@
 //! Prosody's processor time for one login: with an RS256 token through the shim, and anonymous.
 
+use crate::support::at_once;
 use crate::support::daemon::{Daemon, key_realm};
 use crate::support::process::shell;
 use crate::support::prosody::{Prosody, WITHOUT_CJSON, hosts, newest_version};
@@ -7,8 +8,8 @@ use crate::support::tokens::{RSA, kid_file};
 use crate::support::xmpp::Client;
 use crate::{median, realistic_claims, verdict};
 
-const PAIRS: usize = 301;
-const LOGINS_A_TURN: usize = 20;
+const ROUNDS: usize = 151;
+const LOGINS_A_TURN: usize = 32;
 const TARGET: f64 = 1.15;
 /// docker-jitsi-meet's collector, log level and modules from Prosody itself, without the tests' probe.
 const SETTINGS: &str = "
@@ -25,39 +26,47 @@ pub fn run() {
     pin(std::process::id(), 1);
     let tokens: Vec<String> = (0..LOGINS_A_TURN).map(|index| RSA.sign("app/2026", &realistic_claims(index))).collect();
     println!(
-        "\n{:26}{:>9}{:>11}{:>7}{:>8}{:>23}",
-        "Prosody's CPU a login, ms", "RS256", "anonymous", "ratio", "target", "ratio of sums"
+        "\n{:30}{:>7}{:>11}{:>7}{:>8}{:>15}{:>15}",
+        "Prosody's CPU a login, ms", "RS256", "anonymous", "ratio", "target", "URL alone", "ratio of sums"
     );
-    for (name, library) in [("with lua-cjson", ""), ("with Prosody's util.json", WITHOUT_CJSON)] {
-        let config = format!("{library}roomkey_url = {:?}{SETTINGS}{}", daemon.url(""), hosts("meet.test", "", ""));
-        let prosody = Prosody::start(&newest_version(), &config);
-        pin(prosody.process.id(), 0);
-        let turn = |host: &str| {
-            let before = prosody.process.cpu_time();
-            for token in &tokens {
-                let query = [("room", "alpha"), ("token", token)];
-                Client::login(&prosody, host, &query[..if host == "meet.test" { 2 } else { 1 }]).unwrap().close();
-            }
-            (prosody.process.cpu_time() - before) * 1e3 / LOGINS_A_TURN as f64
-        };
-        let pair = |index: usize| match index % 2 {
-            0 => [turn("meet.test"), turn("anonymous.meet.test")],
-            _ => {
-                let anonymous = turn("anonymous.meet.test");
-                [turn("meet.test"), anonymous]
-            }
-        };
-        let pairs: Vec<[f64; 2]> = (0..PAIRS).map(pair).collect();
-        // The collector runs in bursts, which a median leaves out and a sum takes in.
-        let [own_sum, anonymous_sum] = [0, 1].map(|side| pairs.iter().map(|pair| pair[side]).sum::<f64>());
-        let [own, anonymous] = [0, 1].map(|side| median(pairs.iter().map(|pair| pair[side])));
-        let ratio = median(pairs.iter().map(|[own, anonymous]| own / anonymous));
-        println!(
-            "{name:26}{own:>9.2}{anonymous:>11.2}{ratio:>7.2}{TARGET:>8.2}{:>8}{:>15.2}",
-            verdict(ratio <= TARGET),
-            own_sum / anonymous_sum
-        );
+    for (name, library) in [("lua-cjson", ""), ("util.json", WITHOUT_CJSON)] {
+        for together in [LOGINS_A_TURN, 1] {
+            let config = format!("{library}roomkey_url = {:?}{SETTINGS}{}", daemon.url(""), hosts("meet.test", "", ""));
+            compare(
+                &format!("{name}, {together} at a time"),
+                &Prosody::start(&newest_version(), &config),
+                &tokens,
+                together,
+            );
+        }
     }
+}
+
+fn compare(name: &str, prosody: &Prosody, tokens: &[String], together: usize) {
+    pin(prosody.process.id(), 0);
+    // The last has the token in its URL, which Prosody must read before any module sees it.
+    let kinds = [("meet.test", 2), ("anonymous.meet.test", 1), ("anonymous.meet.test", 2)];
+    let turn = |(host, parameters): (&str, usize)| {
+        let before = prosody.process.cpu_time();
+        at_once(together, |thread| {
+            for token in tokens.iter().skip(thread).step_by(together) {
+                Client::login(prosody, host, &[("room", "alpha"), ("token", token)][..parameters]).unwrap().close();
+            }
+        });
+        (prosody.process.cpu_time() - before) * 1e3 / tokens.len() as f64
+    };
+    let round = |index: usize| {
+        let mut costs = [0.0; 3];
+        (index..index + 3).for_each(|kind| costs[kind % 3] = turn(kinds[kind % 3]));
+        costs
+    };
+    let rounds: Vec<[f64; 3]> = (0..ROUNDS).map(round).collect();
+    let [own, anonymous] = [0, 1].map(|kind| median(rounds.iter().map(|costs| costs[kind])));
+    let [ratio, url_alone] = [0, 2].map(|kind| median(rounds.iter().map(|costs| costs[kind] / costs[1])));
+    // The collector runs in bursts, which a median leaves out and a sum takes in.
+    let [own_sum, anonymous_sum] = [0, 1].map(|kind| rounds.iter().map(|costs| costs[kind]).sum::<f64>());
+    let (met, of_sums) = (verdict(ratio <= TARGET), own_sum / anonymous_sum);
+    println!("{name:30}{own:>7.2}{anonymous:>11.2}{ratio:>7.2}{TARGET:>8.2}{met:>8}{url_alone:>7.2}{of_sums:>15.2}");
 }
 
 fn pin(process: u32, core: u32) {

@@ -11,7 +11,7 @@ local now = require "util.time".monotonic;
 local timer = require "util.timer";
 local verify_identity = require "util.x509".verify_identity;
 
-local most_connections, most_idle, most_waiting = 128, 16, 1024;
+local most_connections, most_waiting = 128, 1024;
 local longest_idle = 8; -- the daemon closes after 10 s, and a firewall may do so without a word
 local reconnect_every, reconnect_for = 0.1, 1; -- rides out a restart of the daemon
 
@@ -52,6 +52,9 @@ end
 function pool:close(link, problem)
 	if link.closed then return; end
 	link.closed, self.open = true, self.open - 1;
+	for i, idle in ipairs(self.idle) do
+		if idle == link then table.remove(self.idle, i); end
+	end
 	if link.conn then link.conn:close(); end
 	local request = link.request;
 	if request and request.callback then
@@ -75,7 +78,7 @@ function pool:receive(link, response)
 	local request = link.request;
 	link.request, link.idle_since = nil, now();
 	if request then request.link = nil; end
-	if not request or response.headers.connection == "close" or #self.idle >= most_idle then
+	if not request or response.headers.connection == "close" then
 		self:close(link);
 	else
 		table.insert(self.idle, link);
@@ -115,7 +118,7 @@ end
 function pool:dispatch(request)
 	if not request.callback then return; end
 	local link = table.remove(self.idle);
-	if link and (link.closed or now() - link.idle_since > longest_idle) then
+	if link and now() - link.idle_since > longest_idle then
 		self:close(link);
 		return self:dispatch(request);
 	elseif link then

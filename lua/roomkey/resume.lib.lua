@@ -43,6 +43,7 @@ return function (sessions, authenticators)
 		if not earlier or earlier.username ~= session.username then return; end
 
 		if not session.roomkey then
+			if sessions.has_claims(session) then return; end -- another authentication module's business
 			local authenticate = authenticator_for(session.host);
 			if not authenticate then return sessions.clear(session); end
 			local failure = authenticate(session, earlier);
@@ -84,11 +85,16 @@ return function (sessions, authenticators)
 			module:hook_object_event(events, "stanza/urn:xmpp:sm:" .. version .. ":resume", before_resume, 10);
 		end
 		module:hook_object_event(events, "resource-bind", function (event)
-			if event.session.roomkey_resuming then sessions.close_rivals(event.session); end
+			-- It logged in as if to resume, and did not.
+			local session = event.session;
+			if session.previd and not sessions.has_claims(session) then session.auth_token = nil; end
+			if session.roomkey_resuming then sessions.close_rivals(session); end
 		end);
 		-- Prosody 0.12 has no c2s-session-updated. In 13 the new connection's session is empty by now.
 		module:hook_object_event(events, "smacks-hibernation-end", function (event)
 			after_resume(event.resumed, event.origin);
+			-- Stanzas that came during our wait are queued on that session, which would send them with no sender.
+			if not event.origin.destroyed then event.origin.type = "c2s_destroyed"; end
 		end, 10);
 	end
 

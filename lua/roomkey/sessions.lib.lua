@@ -2,13 +2,16 @@
 
 local destroy_session = require "core.sessionmanager".destroy_session;
 
----@class Login kept as session.roomkey, and only ever made from the daemon's "yes"
----@field token string
----@field public_key? string
+---@class Admission one realm's "yes" to a login
 ---@field daemon Daemon
 ---@field handle string
 ---@field generation string the state of the revocations against which it was last checked
+
+---@class Login kept as session.roomkey
+---@field token string
+---@field public_key? string
 ---@field single_use? boolean
+---@field admissions table<string, Admission> by realm
 ---@field verdicts table<string, Answer> by realm and room
 
 local token_fields = {
@@ -30,13 +33,22 @@ local function table_or_nil(value)
 	return type(value) == "table" and value or nil;
 end
 
+--- Notes that a realm took the session's token, so that its revocations are watched.
 ---@param session table
 ---@param login Login
+---@param site Site
+---@param answer table
+function sessions.admit(session, login, site, answer)
+	login.admissions[site.realm] = { daemon = site.daemon, handle = answer.handle, generation = answer.generation };
+	login.single_use = login.single_use or answer.single_use;
+	session.roomkey, with_token[session] = login, true;
+end
+
+---@param session table
 ---@param claims table
 ---@param room string? the room claim as text
-function sessions.bind(session, login, claims, room)
+function sessions.set_claims(session, claims, room)
 	local context = table_or_nil(claims.context) or {};
-	session.roomkey, with_token[session] = login, true;
 	session.jitsi_meet_room = room;
 	session.jitsi_meet_domain = claims.sub;
 	session.jitsi_meet_auth_issuer = claims.iss;
@@ -64,6 +76,13 @@ function sessions.clear(session)
 	sessions.copy(session, {});
 end
 
+--- Whether any module has taken a token on this session, as opposed to merely finding one in its URL.
+---@param session table
+---@return boolean
+function sessions.has_claims(session)
+	return (session.jitsi_meet_room or session.jitsi_meet_domain) ~= nil;
+end
+
 --- Ends a session for good, hibernating or not.
 ---@param session table
 ---@param text string
@@ -83,7 +102,7 @@ function sessions.close_rivals(session)
 	if not (session.roomkey and session.roomkey.single_use) then return; end
 	local rivals = {};
 	for other in pairs(with_token) do
-		if other ~= session and other.roomkey_use == session.roomkey_use then table.insert(rivals, other); end
+		if other ~= session and other.roomkey_use and other.roomkey_use == session.roomkey_use then table.insert(rivals, other); end
 	end
 	for _, rival in ipairs(rivals) do sessions.close(rival, "Token has already been used"); end
 end

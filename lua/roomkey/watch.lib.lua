@@ -37,21 +37,30 @@ return function (sessions, modules)
 		warned[daemon] = lines;
 	end
 
+	--- Every admission of every session.
+	---@param visit fun(session: table, login: Login, admission: Admission)
+	local function each_admission(visit)
+		for session in pairs(sessions.with_token) do
+			local login = session.roomkey;
+			for _, admission in pairs(login and login.admissions or {}) do visit(session, login, admission); end
+		end
+	end
+
 	---@param daemon Daemon
-	---@param batch table<table, Login>
-	---@param handles string[]
+	---@param batch { session: table, login: Login, admission: Admission }[]
 	---@return boolean answered
-	local function close_revoked(daemon, batch, handles)
+	local function close_revoked(daemon, batch)
+		local handles, revoked = {}, {};
+		for i, entry in ipairs(batch) do handles[i] = entry.admission.handle; end
 		local answer = daemon:ask("watch", { handles = handles });
 		if not answer.generation then return false; end
-		local revoked = {};
 		for _, handle in ipairs(answer.revoked) do revoked[handle] = true; end
-		for session, login in pairs(batch) do
-			if not revoked[login.handle] then
-				login.generation = answer.generation;
-			elseif session.roomkey == login then
-				module:log("info", "Closing %s: its token was revoked", session.full_jid or session.id);
-				sessions.close(session, "Token has been revoked");
+		for _, entry in ipairs(batch) do
+			if not revoked[entry.admission.handle] then
+				entry.admission.generation = answer.generation;
+			elseif entry.session.roomkey == entry.login then
+				module:log("info", "Closing %s: its token was revoked", entry.session.full_jid or entry.session.id);
+				sessions.close(entry.session, "Token has been revoked");
 			end
 		end
 		return true;
@@ -64,27 +73,20 @@ return function (sessions, modules)
 		log_new_warnings(daemon, answer);
 		if not answer.generation then return; end
 		local batches = {};
-		for session in pairs(sessions.with_token) do
-			local login = session.roomkey;
-			if login and login.daemon == daemon and login.generation ~= answer.generation then
-				if not batches[1] or #batches[#batches].handles == handles_per_request then
-					table.insert(batches, { logins = {}, handles = {} });
-				end
-				batches[#batches].logins[session] = login;
-				table.insert(batches[#batches].handles, login.handle);
-			end
-		end
+		each_admission(function (session, login, admission)
+			if admission.daemon ~= daemon or admission.generation == answer.generation then return; end
+			if not batches[1] or #batches[#batches] == handles_per_request then table.insert(batches, {}); end
+			table.insert(batches[#batches], { session = session, login = login, admission = admission });
+		end);
 		for _, batch in ipairs(batches) do
-			if not close_revoked(daemon, batch.logins, batch.handles) then return; end
+			if not close_revoked(daemon, batch) then return; end
 		end
 	end
 
 	module:add_timer(0, function ()
 		local daemons = {};
 		for _, entry in pairs(modules) do daemons[entry.daemon] = true; end
-		for session in pairs(sessions.with_token) do
-			if session.roomkey then daemons[session.roomkey.daemon] = true; end
-		end
+		each_admission(function (_, _, admission) daemons[admission.daemon] = true; end);
 		for daemon in pairs(daemons) do
 			runners[daemon] = runners[daemon] or async.runner(poll);
 			if runners[daemon].state == "ready" then runners[daemon]:run(daemon); end

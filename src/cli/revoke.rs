@@ -50,6 +50,11 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args, config: Config) -> Outcome {
+    let state_dir = &config.server.state_dir;
+    if config.server.redis.is_none() && !Store::exists(state_dir).unwrap_or(true) {
+        let place = std::path::absolute(state_dir).unwrap_or_else(|_| state_dir.clone());
+        tell(format!("warning: no daemon has used {} yet; is that its state_dir?", place.display()));
+    }
     let store = std::sync::Arc::new(Store::open(&config.server.state_dir, config.server.redis.as_ref())?);
     let realms = Realms::passing(config, Some(store.clone()))?;
     if args.list {

@@ -102,9 +102,9 @@ impl RealmConfig {
                 "bind_kid_to_tenant keeps no key inside its tenant: turn on enable_domain_verification and asap_require_room_claim".into(),
             );
         }
-        if self.bind_kid_to_tenant && !self.keys.secrets.is_empty() {
+        if self.bind_kid_to_tenant && !(self.keys.secrets.is_empty() && self.keys.fixed.is_empty()) {
             warnings
-                .push("bind_kid_to_tenant does not bind tokens signed with app_secret: use public keys alone".into());
+                .push("bind_kid_to_tenant cannot bind app_secret or public_key_file, whose holder may write any kid: use local_keys or a key URL alone".into());
         }
         warnings
     }

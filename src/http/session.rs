@@ -29,6 +29,8 @@ struct Question {
     public_key: Option<String>,
     /// Who a single-use `jti` goes to.
     session: Option<String>,
+    /// From the login, for a join.
+    handle: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -48,7 +50,7 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
     // Read first: a revocation that comes during the check must still look new to the shim.
     let generation = call.app.store.generation();
     let verdict = async {
-        let token = question.verify(realm, false).await?;
+        let token = question.verify(realm, None).await?;
         if let Some(session) = &question.session {
             realm.spend(&token, session).await?;
         }
@@ -84,8 +86,9 @@ pub(super) async fn join(call: &Call<'_>) -> Result<Reply, Refusal> {
     let question: Question = call.json()?;
     let realm = question.realm(call)?;
     let room = Room::new(question.room.as_deref().ok_or_else(|| Refusal::bad_request("`room` is needed"))?);
+    let lapsed_by = question.handle.as_deref().and_then(Marks::from_handle).map_or(i64::MIN, |marks| marks.lapsed_by);
     let verdict = async {
-        let token = question.verify(realm, true).await?;
+        let token = question.verify(realm, Some(lapsed_by)).await?;
         realm.grants(&token, &room.into()).await.map(|()| token)
     };
     Ok(match call.app.journal.judge(realm, verdict).await {
@@ -97,7 +100,7 @@ pub(super) async fn join(call: &Call<'_>) -> Result<Reply, Refusal> {
 pub(super) fn watch(call: &Call<'_>) -> Result<Reply, Refusal> {
     let Watch { mut handles, modules } = call.json()?;
     let (store, generation) = (&call.app.store, call.app.store.generation());
-    handles.retain(|handle| Marks::from_handle(handle).is_some_and(|marks| store.find(&marks, i64::MIN).is_some()));
+    handles.retain(|handle| Marks::from_handle(handle).is_some_and(|marks| store.find(&marks).is_some()));
     let warnings: Vec<Value> =
         modules.into_iter().flat_map(|report| call.app.shims.hear(report, &call.site.realms)).collect();
     Ok(reply::json(&json!({"generation": generation, "revoked": handles, "warnings": warnings})))
@@ -113,9 +116,9 @@ impl Question {
             .ok_or_else(|| Refusal::bad_request("Prosody needs a realm whose profile is jitsi"))
     }
 
-    async fn verify(&self, realm: &Realm, in_session: bool) -> Result<Verified, Refusal> {
+    async fn verify(&self, realm: &Realm, logged_in: Option<i64>) -> Result<Verified, Refusal> {
         let key = self.public_key.as_deref().map(read_given_key).transpose()?;
-        realm.verify_in(&self.token, Circumstances { in_session, key: key.as_ref() }).await
+        realm.verify_in(&self.token, Circumstances { logged_in, key: key.as_ref() }).await
     }
 
     fn admission(&self, realm: &Realm, token: &Verified) -> Value {

@@ -29,7 +29,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 pub(crate) struct Unverified<'a> {
     signing_input: &'a str,
     signature: Vec<u8>,
-    padded: bool,
+    irregular: bool,
     content: Content,
 }
 
@@ -60,16 +60,17 @@ impl<'a> Unverified<'a> {
             return Err(wrong_part_count(token));
         };
         let (header_bytes, claim_bytes) = (decode("header", header)?, decode("payload", claims)?);
+        let mut irregular = [header, claims, signature].iter().any(|part| part.ends_with('='));
         Ok(Self {
             signing_input: &token[..header.len() + 1 + claims.len()],
             signature: decode("signature", signature)?,
-            padded: [header, claims, signature].iter().any(|part| part.ends_with('=')),
             content: Content {
-                header: parse_object("header", &header_bytes)?,
-                claims: parse_object("payload", &claim_bytes)?,
+                header: parse_object("header", &header_bytes, &mut irregular)?,
+                claims: parse_object("payload", &claim_bytes, &mut irregular)?,
                 header_bytes,
                 claim_bytes,
             },
+            irregular,
         })
     }
 
@@ -77,8 +78,9 @@ impl<'a> Unverified<'a> {
         &self.content.header
     }
 
-    pub(crate) fn is_padded(&self) -> bool {
-        self.padded
+    /// Whether it has padding or faulty JSON, which only Jitsi tolerates.
+    pub(crate) fn is_irregular(&self) -> bool {
+        self.irregular
     }
 
     /// For explaining and revoking. Nothing may be allowed on the strength of it.
@@ -146,10 +148,13 @@ fn decode(name: &str, part: &str) -> Result<Vec<u8>, Refusal> {
     })
 }
 
-fn parse_object(name: &str, bytes: &[u8]) -> Result<Object, Refusal> {
-    // Some issuers write names in a legacy code page, and Jitsi has always let those in.
-    let text = std::str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed);
-    json::parse_object(&text).map_err(|error| match error {
+/// Sets `irregular` if the part is only nearly JSON.
+fn parse_object(name: &str, bytes: &[u8], irregular: &mut bool) -> Result<Object, Refusal> {
+    let parsed = match std::str::from_utf8(bytes).map(json::parse_object) {
+        Ok(parsed @ (Ok(_) | Err(ParseError::TooDeep))) => parsed,
+        _ => json::parse_object(&json::repair(bytes)).inspect(|_| *irregular = true),
+    };
+    parsed.map_err(|error| match error {
         ParseError::TooDeep => Refusal::too_deep(&format!("the token's {name}")),
         ParseError::Invalid(_) => malformed(format!("the token's {name} is {error}")),
     })

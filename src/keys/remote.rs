@@ -164,7 +164,9 @@ impl RemoteSource {
         self.recall_miss(hash).await?;
         let id = self.document_for(hash);
         let entry = match self.usable(id).await {
-            Some(entry) if id == WHOLE_SET => self.refetch_set(entry).await?,
+            Some(entry) if id == WHOLE_SET => {
+                self.refetch_set(entry, hash, |entry| self.pick(id, entry.clone(), kid, algorithm).is_some()).await?
+            }
             _ => self.known.try_get_with(id, self.load(id)).await.map_err(|miss| (*miss).clone())?,
         };
         match self.pick(id, entry, kid, algorithm) {
@@ -235,10 +237,17 @@ impl RemoteSource {
     }
 
     /// Gets the set again for a `kid` that `seen` lacks. Those who ask meanwhile share the answer.
-    async fn refetch_set(&self, seen: Arc<Entry>) -> Result<Arc<Entry>, Miss> {
+    async fn refetch_set(
+        &self,
+        seen: Arc<Entry>,
+        hash: KidHash,
+        has_key: impl Fn(&Arc<Entry>) -> bool,
+    ) -> Result<Arc<Entry>, Miss> {
         let _turn = self.set_refetch.lock().await;
-        let unchanged = self.usable(WHOLE_SET).await.is_none_or(|now| Arc::ptr_eq(&now, &seen));
-        if unchanged && lock(&seen.failure).is_none() {
+        self.recall_miss(hash).await?;
+        // A fetch that was under way may have started before the key was published, so only a find settles it.
+        let seen = self.usable(WHOLE_SET).await.unwrap_or(seen);
+        if !has_key(&seen) && lock(&seen.failure).is_none() {
             if !self.set_refetches.take() {
                 // The set is at most two seconds old. The miss is not remembered, so the next try can fetch.
                 self.count("throttled");
@@ -382,6 +391,8 @@ async fn refresh_while_used(source: Weak<RemoteSource>) {
             let source = source.clone();
             tokio::spawn(async move {
                 let _permit = source.refreshes.acquire().await;
+                // One fetch of a set at a time, or a slow answer could undo a newer one.
+                let _turn = if *id == WHOLE_SET { Some(source.set_refetch.lock().await) } else { None };
                 source.refresh(*id, &entry).await;
             });
         }

@@ -63,7 +63,7 @@ pub(crate) struct Dialect {
     pub(crate) variables: &'static [(&'static str, &'static str)],
     /// Its one algorithm, if it fixes one.
     pub(crate) algorithm: Option<Algorithm>,
-    /// Whether `typ` must be exactly `JWT`, and base64 padding is refused.
+    /// Whether `typ` must be exactly `JWT`, and base64 padding and faulty JSON are refused.
     pub(crate) strict_form: bool,
     marks: fn(&Object) -> Marks,
     pub(crate) build: Build,

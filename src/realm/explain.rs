@@ -6,6 +6,7 @@ use url::Url;
 
 use super::{Circumstances, Examined, Realm, Realms};
 use crate::json::Object;
+use crate::jws::Unverified;
 use crate::profile::{Request, Room};
 use crate::refusal::{Check, Checks, Code, Refusal};
 
@@ -74,8 +75,11 @@ impl Pasted {
             .find(|url| matches!(url.scheme(), "http" | "https" | "ws" | "wss"));
         let mut pasted = link.map(|link| Self::from_link(&link)).unwrap_or_default();
         let after_bearer = text.to_ascii_lowercase().find("bearer ").map(|at| at + "bearer ".len());
-        // Nearly every token starts with these letters, which are `{"` in base64.
-        let start = after_bearer.or_else(|| text.find("eyJ").filter(|_| pasted.host.is_none()));
+        // A token's header or its payload nearly always starts with these letters, which are `{"` in base64.
+        let in_token = |letter: char| letter.is_ascii_alphanumeric() || "-_.".contains(letter);
+        let marked = text.find("eyJ").map(|at| text[..at].trim_end_matches(in_token).len());
+        let is_whole = Unverified::parse(text).is_ok();
+        let start = is_whole.then_some(0).or(after_bearer).or(marked.filter(|_| pasted.host.is_none()));
         pasted.token = match start {
             _ if pasted.token.is_some() => pasted.token,
             Some(start) => Some(unwrap_lines(&text[start..])),
@@ -157,6 +161,7 @@ mod tests {
             assert_eq!(Pasted::read(text).token.as_deref(), Some("eyJa.b.c"), "{text}");
         }
         assert_eq!(Pasted::read("https://meet.example/a").token, None);
+        assert_eq!(Pasted::read("token: ewog.eyJa.c").token.as_deref(), Some("ewog.eyJa.c"));
         assert_eq!(Pasted::read("undefined").token.as_deref(), Some("undefined"));
     }
 

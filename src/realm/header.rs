@@ -17,9 +17,9 @@ impl Realm {
         checks: &mut Checks,
     ) -> Option<Algorithm> {
         let (header, keys) = (token.header(), &self.config.keys);
-        let bad_padding = self.config.dialect.strict_form && token.is_padded();
-        checks.record("form", "", Refusal::unless(!bad_padding, Code::TokenMalformed, "Invalid token"), || {
-            let held = if bad_padding { "padding" } else { "three base64url parts" };
+        let bad_form = self.config.dialect.strict_form && token.is_irregular();
+        checks.record("form", "", Refusal::unless(!bad_form, Code::TokenMalformed, "Invalid token"), || {
+            let held = if bad_form { "padding or faulty JSON" } else { "three base64url parts" };
             (held.into(), "a compact JWS".into())
         });
         if let Some(crit) = header.get("crit") {

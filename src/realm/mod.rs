@@ -42,8 +42,8 @@ pub struct Realm {
 /// How the shim's questions differ from a plain check.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Circumstances<'a> {
-    /// The holder is logged in already, and a meeting may outlast its token.
-    pub(crate) in_session: bool,
+    /// Set if the holder is logged in already, since a meeting may outlast its token: the `lapsed_by` of that login.
+    pub(crate) logged_in: Option<i64>,
     /// A key from one of Prosody's modules, in place of the realm's own.
     pub(crate) key: Option<&'a PublicKey>,
 }
@@ -143,12 +143,12 @@ impl Realm {
         if !checks.settled() {
             let (content, profile, now) = (examined.content(), &self.config.profile, clock::now());
             self.config.dialect.check_is_own(&content.claims, checks);
-            if !circumstances.in_session {
+            if circumstances.logged_in.is_none() {
                 profile.check_times(&content.claims, now, checks);
             }
             profile.check_claims(content, checks);
             self.check_kid_binding(content, checks);
-            self.check_revocations(content, now, circumstances.in_session, checks);
+            self.check_revocations(content, now, circumstances.logged_in, checks);
         }
         Some(examined)
     }

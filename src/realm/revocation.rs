@@ -35,8 +35,10 @@ impl Realm {
         if !targets.id.is_empty() {
             return Err(Refusal::bad_request("an id can only be undone; revoke by jti, token, user or kid"));
         }
-        if targets.expires_at.is_some_and(|time| time <= clock::now()) {
-            return Err(Refusal::bad_request("the revocation would have expired already; give a time in the future"));
+        if targets.expires_at.is_some_and(|time| time <= clock::now() || time >= u32::MAX.into()) {
+            return Err(Refusal::bad_request(
+                "the revocation must expire in the future; give the time in seconds since 1970",
+            ));
         }
         Ok(describe(self.store()?.revoke(self.revocations_for(targets)?).await?))
     }
@@ -88,10 +90,16 @@ impl Realm {
             Kind::User => profile.user(&token.claims).id,
             Kind::Kid => token.kid().map(Into::into),
         });
-        Marks::new(self.name(), values.each_ref().map(Option::as_deref), profile.issued_at(&token.claims), now)
+        Marks::new(
+            self.name(),
+            values.each_ref().map(Option::as_deref),
+            profile.issued_at(&token.claims),
+            now,
+            self.lapsed_by(now),
+        )
     }
 
-    pub(super) fn check_revocations(&self, token: &Content, now: i64, in_session: bool, checks: &mut Checks) {
+    pub(super) fn check_revocations(&self, token: &Content, now: i64, logged_in: Option<i64>, checks: &mut Checks) {
         if self.config.single_use {
             let outcome = Refusal::unless(token.jti().is_some(), Code::JtiMissing, "'jti' claim is missing");
             checks.record("jti", "single_use", outcome, || {
@@ -99,8 +107,9 @@ impl Realm {
             });
         }
         let Some(store) = &self.store else { return };
-        let lapsed_by = if in_session { i64::MIN } else { self.lapsed_by(now) };
-        let hit = store.find(&self.marks(token, now, |kind| store.may_hold(kind)), lapsed_by);
+        let mut marks = self.marks(token, now, |kind| store.may_hold(kind));
+        marks.lapsed_by = logged_in.unwrap_or(marks.lapsed_by);
+        let hit = store.find(&marks);
         let outcome = Refusal::unless(hit.is_none(), Code::Revoked, "Token has been revoked");
         checks.record(
             "the store",

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Row, TransactionBehavior, params};
+use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Row, Transaction, TransactionBehavior, params};
 
 use super::record::{Id, Kind, Record, Revocation};
 use super::{Spend, StoreError};
@@ -97,34 +97,20 @@ impl Embedded {
         Ok(self.select("WHERE id = ?", [id.0])?.pop().map(|stored| stored.record))
     }
 
-    /// Keeps each record that is newer than the one held. All are on disk when this returns.
-    pub(super) fn merge(&mut self, records: &[Record]) -> Result<(), StoreError> {
-        let merge = |connection: &mut Connection| {
-            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            let mut insert = transaction.prepare_cached(
-                "REPLACE INTO revocations (id, realm, kind, value, revoked_at, expires_at, undone, stamp, drop_at)
-                 SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9
-                 WHERE NOT EXISTS (SELECT 1 FROM revocations WHERE id = ?1 AND stamp >= ?8)",
-            )?;
-            for record @ Record { revocation, undone, stamp } in records {
-                let Revocation { realm, kind, value, revoked_at, expires_at } = revocation;
-                let id = revocation.id().0;
-                insert.execute(params![
-                    id,
-                    realm,
-                    kind.name(),
-                    value,
-                    revoked_at,
-                    expires_at,
-                    undone,
-                    stamp,
-                    record.drop_at()
-                ])?;
+    /// Joins each record with the one held. All are on disk when this returns.
+    pub(super) fn merge(&self, records: &[Record]) -> Result<(), StoreError> {
+        let failed = |error| describe(&self.path, &error);
+        let transaction =
+            Transaction::new_unchecked(&self.connection, TransactionBehavior::Immediate).map_err(failed)?;
+        for record in records {
+            let id = record.revocation.id();
+            let held = self.get(id)?;
+            let joined = record.clone().joined(held.as_ref());
+            if held.as_ref() != Some(&joined) {
+                self.replace(id, &joined)?;
             }
-            drop(insert);
-            transaction.commit()
-        };
-        merge(&mut self.connection).map_err(|error| describe(&self.path, &error))
+        }
+        transaction.commit().map_err(failed)
     }
 
     /// Gives the `jti` to the session if it is free, and returns the session that has it.
@@ -147,6 +133,27 @@ impl Embedded {
         self.run(|connection| {
             connection.execute("DELETE FROM revocations WHERE drop_at <= ?", [cutoff])?;
             connection.execute("DELETE FROM spent WHERE drop_at <= ?", [cutoff]).map(drop)
+        })
+    }
+
+    fn replace(&self, id: Id, record: &Record) -> Result<usize, StoreError> {
+        let Record { revocation: Revocation { realm, kind, value, revoked_at, expires_at }, undone, stamp } = record;
+        self.run(|connection| {
+            let mut replace = connection.prepare_cached(
+                "REPLACE INTO revocations (id, realm, kind, value, revoked_at, expires_at, undone, stamp, drop_at)
+                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            )?;
+            replace.execute(params![
+                id.0,
+                realm,
+                kind.name(),
+                value,
+                revoked_at,
+                expires_at,
+                undone,
+                stamp,
+                record.drop_at()
+            ])
         })
     }
 

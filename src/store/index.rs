@@ -70,13 +70,12 @@ impl Index {
         self.changes.fetch_add(1, Ordering::Release);
     }
 
-    /// Passes over entries that expired by `lapsed_by`.
-    pub(super) fn find(&self, marks: &Marks, lapsed_by: i64) -> Option<Hit> {
+    pub(super) fn find(&self, marks: &Marks) -> Option<Hit> {
         Kind::ALL.into_iter().zip(marks.ids).filter(|(kind, _)| self.may_hold(*kind)).find_map(|(kind, id)| {
             let entry = *self.shards[shard_of(id)].read().unwrap_or_else(PoisonError::into_inner).get(&id)?;
             let revoked_at = i64::from(entry.revoked_at);
             let covers =
-                i64::from(entry.expires_at) > lapsed_by && (kind != Kind::User || marks.issued_at <= revoked_at);
+                i64::from(entry.expires_at) > marks.lapsed_by && (kind != Kind::User || marks.issued_at <= revoked_at);
             covers.then_some(Hit { kind, revoked_at })
         })
     }

@@ -129,9 +129,8 @@ impl Store {
         self.caught_up.load(Ordering::Relaxed)
     }
 
-    /// Passes over revocations that expired by `lapsed_by`.
-    pub(crate) fn find(&self, marks: &Marks, lapsed_by: i64) -> Option<Hit> {
-        self.local.index.find(marks, lapsed_by)
+    pub(crate) fn find(&self, marks: &Marks) -> Option<Hit> {
+        self.local.index.find(marks)
     }
 
     /// Returns once the revocations are durable.

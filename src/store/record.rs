@@ -77,8 +77,7 @@ impl Revocation {
     }
 }
 
-/// The latest word on one revocation. Of two for the same id the higher `stamp` wins, wherever they meet, so
-/// copies can be merged in any order.
+/// The latest word on one revocation. Copies are merged with [`Record::joined`], wherever they meet.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Record {
     #[serde(flatten)]
@@ -89,13 +88,24 @@ pub(super) struct Record {
 }
 
 impl Record {
-    /// Revoking again never covers less than before.
-    pub(super) fn revoking(mut revocation: Revocation, earlier: Option<&Self>, now_ms: i64) -> Self {
-        if let Some(earlier) = earlier.filter(|earlier| !earlier.undone).map(|earlier| &earlier.revocation) {
-            revocation.revoked_at = revocation.revoked_at.max(earlier.revoked_at);
-            revocation.expires_at = revocation.expires_at.zip(earlier.expires_at).map(|(new, old)| new.max(old));
+    pub(super) fn revoking(revocation: Revocation, earlier: Option<&Self>, now_ms: i64) -> Self {
+        let stamp = earlier.map_or(now_ms, |earlier| now_ms.max(earlier.stamp + 1));
+        Self { revocation, undone: false, stamp }.joined(earlier)
+    }
+
+    /// Two revocations give one that covers both, so that writers who race lose nothing. Against an undo the later
+    /// one wins. The script that merges in Redis does the same.
+    pub(super) fn joined(mut self, held: Option<&Self>) -> Self {
+        match held {
+            Some(held) if !held.undone && !self.undone => {
+                let (own, other) = (&mut self.revocation, &held.revocation);
+                own.revoked_at = own.revoked_at.max(other.revoked_at);
+                own.expires_at = own.expires_at.zip(other.expires_at).map(|(own, other)| own.max(other));
+                Self { stamp: self.stamp.max(held.stamp), ..self }
+            }
+            Some(held) if (held.stamp, !held.undone) >= (self.stamp, !self.undone) => held.clone(),
+            _ => self,
         }
-        Self { revocation, undone: false, stamp: earlier.map_or(now_ms, |earlier| now_ms.max(earlier.stamp + 1)) }
     }
 
     pub(super) fn undoing(self, now_ms: i64) -> Option<Self> {
@@ -119,11 +129,20 @@ pub(crate) struct Marks {
     pub(super) ids: [Id; 4],
     /// Zero, and so before any revocation, where the token does not say.
     pub(super) issued_at: i64,
+    /// Revocations that had expired by this time do not count. For a session it stays that of its login.
+    pub(crate) lapsed_by: i64,
 }
 
 impl Marks {
-    pub(crate) fn new(realm: &str, values: [Option<&str>; 4], issued_at: Option<f64>, now: i64) -> Self {
+    pub(crate) fn new(
+        realm: &str,
+        values: [Option<&str>; 4],
+        issued_at: Option<f64>,
+        now: i64,
+        lapsed_by: i64,
+    ) -> Self {
         Self {
+            lapsed_by,
             ids: std::array::from_fn(|at| {
                 values[at].map(|value| Id::of(realm, Kind::ALL[at], value)).unwrap_or_default()
             }),
@@ -133,13 +152,21 @@ impl Marks {
 
     /// A text that the shim keeps with a session and hands back to ask whether it was revoked.
     pub(crate) fn to_handle(&self) -> String {
-        URL_SAFE_NO_PAD.encode([self.ids.map(|id| id.0).as_flattened(), &self.issued_at.to_be_bytes()].concat())
+        URL_SAFE_NO_PAD.encode(
+            [self.ids.map(|id| id.0).as_flattened(), &self.issued_at.to_be_bytes(), &self.lapsed_by.to_be_bytes()]
+                .concat(),
+        )
     }
 
     pub(crate) fn from_handle(handle: &str) -> Option<Self> {
         let bytes = URL_SAFE_NO_PAD.decode(handle).ok()?;
-        let (ids, issued_at) = bytes.as_chunks();
-        let ids: [[u8; 16]; 4] = ids.try_into().ok()?;
-        Some(Self { ids: ids.map(Id), issued_at: i64::from_be_bytes(issued_at.try_into().ok()?) })
+        let (ids, times) = bytes.split_at_checked(size_of::<[Id; 4]>())?;
+        let ([issued_at, lapsed_by], []) = times.as_chunks() else { return None };
+        let ids: [[u8; 16]; 4] = ids.as_chunks().0.try_into().ok()?;
+        Some(Self {
+            ids: ids.map(Id),
+            issued_at: i64::from_be_bytes(*issued_at),
+            lapsed_by: i64::from_be_bytes(*lapsed_by),
+        })
     }
 }

@@ -36,12 +36,23 @@ fn script(body: &str) -> Script {
 static MERGE: LazyLock<Script> = LazyLock::new(|| {
     script(
         "for i = 2, #ARGV, 3 do
-           local id, record, drop_at = ARGV[i], ARGV[i + 1], ARGV[i + 2]
+           local id, new, drop_at = ARGV[i], cjson.decode(ARGV[i + 1]), tonumber(ARGV[i + 2])
            local held = redis.call('HGET', records, id)
-           if not held or cjson.decode(held).stamp < cjson.decode(record).stamp then
+           held = held and cjson.decode(held)
+           local changed = not held or new.stamp > held.stamp or (new.stamp == held.stamp and held.undone and not new.undone)
+           if held and not held.undone and not new.undone then
+             for _, field in ipairs { 'revoked_at', 'expires_at', 'stamp' } do
+               local endless = new[field] == cjson.null or held[field] == cjson.null
+               new[field] = endless and cjson.null or math.max(new[field], held[field])
+               changed = changed or new[field] ~= held[field]
+             end
+             local held_drop_at = tonumber(redis.call('ZSCORE', to_drop, id))
+             drop_at = drop_at and held_drop_at and math.max(drop_at, held_drop_at)
+           end
+           if changed then
              redis.call('ZADD', log, redis.call('HINCRBY', meta, 'seq', 1), id)
-             redis.call('HSET', records, id, record)
-             if drop_at == '' then redis.call('ZREM', to_drop, id) else redis.call('ZADD', to_drop, drop_at, id) end
+             redis.call('HSET', records, id, cjson.encode(new))
+             if drop_at then redis.call('ZADD', to_drop, drop_at, id) else redis.call('ZREM', to_drop, id) end
            end
          end",
     )

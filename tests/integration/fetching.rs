@@ -156,6 +156,20 @@ fn a_key_set_follows_rotation_and_outlives_an_outage() {
 }
 
 #[test]
+fn a_slow_refresh_does_not_undo_a_newer_key_set() {
+    let keys = KeyServer::start();
+    keys.set("/", Reply::Slow(json!({"keys": [RSA.jwk("old")]}).to_string(), 1.0));
+    let daemon = Daemon::run(&key_realm(&format!("cache_keys_url = {:?}\nkey_refresh_seconds = 3", keys.url)));
+    let (old, new) = (RSA.token("old", json!({})), RSA.token("new", json!({})));
+    assert_eq!(daemon.verdict(&old), "200");
+    within(5.0, "a refresh is under way", || keys.asked("") == 2);
+    keys.set("/", key_set(&[RSA.jwk("new")]));
+    assert_eq!(daemon.verdict(&new), "200");
+    pause(1.2);
+    assert_eq!(daemon.verdict(&old), "401 key_unknown");
+}
+
+#[test]
 fn a_flood_of_random_kids_starves_neither_refreshes_nor_a_real_new_key() {
     for setting in ["asap_key_server", "cache_keys_url"] {
         let keys = KeyServer::start();

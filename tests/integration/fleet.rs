@@ -57,6 +57,23 @@ fn of_a_hundred_logins_across_the_fleet_one_gets_in() {
 }
 
 #[test]
+fn revocations_that_race_cover_what_both_do() {
+    let redis = Redis::start();
+    let (fleet, alone) = ([Daemon::run(&config(&redis)), Daemon::run(&config(&redis))], Daemon::run(&secret_realm("")));
+    for nodes in [[&fleet[0], &fleet[1]], [&alone, &alone]] {
+        for jti in 0..20 {
+            let expiry = [None, Some(crate::support::tokens::now() + 99)];
+            assert_eq!(
+                at_once(2, |node| nodes[node].revoke(json!({"jti": jti, "expires_at": expiry[node]})).status),
+                [200; 2]
+            );
+        }
+        assert!(nodes.iter().all(|node| node.cli("revoke --list").ok().matches("until undone").count() == 20));
+    }
+    assert_eq!(redis.cli("zcard roomkey:to_drop"), "0");
+}
+
+#[test]
 fn with_redis_down_known_revocations_hold_and_all_catch_up_when_it_returns_empty() {
     let mut redis = Redis::start();
     let (first, mut second) = (Daemon::run(&config(&redis)), Daemon::run(&config(&redis)));

@@ -164,6 +164,25 @@ fn a_token_that_the_realm_did_not_verify_opens_nothing() {
 }
 
 #[test]
+fn a_login_on_another_host_is_held_to_the_single_use_and_revocations_of_the_room_s_realm() {
+    each_version(|programs| {
+        let daemon =
+            Daemon::run(&(secret_realm("single_use = true") + &secret_realm("").replace("meet.test", "other.test")));
+        let prosody = Prosody::start(
+            programs,
+            &format!("roomkey_url = {:?}{}{}", daemon.url(""), hosts("meet.test", "", ""), hosts("other.test", "", "")),
+        );
+        let (_focus, once) = (Client::focus(&prosody, &[ALPHA, BETA]), token(json!({"jti": "once", "room": "*"})));
+        let [mut first, mut second] =
+            [(); 2].map(|()| Client::login(&prosody, "other.test", &[("token", &once)]).unwrap());
+        first.join(ALPHA).and(first.join(BETA)).unwrap();
+        assert_has(second.join(ALPHA).unwrap_err(), &["already been used"]);
+        daemon.revoke(json!({"realm": "meet.test", "jti": "once"}));
+        within(5.0, "the session closes", || first.ping().is_err());
+    });
+}
+
+#[test]
 fn the_log_says_where_the_module_does_not_belong() {
     each_version(|programs| {
         let component = |name| format!("Component {name:?} 'muc'\n modules_enabled = {{ 'token_verification' }}\n");

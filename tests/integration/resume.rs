@@ -7,7 +7,7 @@ use crate::support::daemon::secret_realm;
 use crate::support::prosody::each_version;
 use crate::support::site::{ALPHA, BETA, Site};
 use crate::support::tokens::{now, token};
-use crate::support::xmpp::Client;
+use crate::support::xmpp::{Client, Transport};
 use crate::support::{assert_has, within};
 
 fn token_of(user: &str, room: &str) -> String {
@@ -89,8 +89,9 @@ fn a_guest_logs_in_by_resuming() {
         let mut site = Site::start(
             programs,
             &secret_realm("enable_domain_verification = false"),
-            "enable_domain_verification = false",
+            "enable_domain_verification = false; probe_reloads = 'roomkey'",
         );
+        within(10.0, "the shared module is reloaded", || site.prosody.log().contains("Probe reloaded"));
         let attend = |site: &Site| {
             let mut guest = site.guest(&[]);
             guest.join(ALPHA).unwrap();
@@ -120,9 +121,29 @@ fn a_guest_logs_in_by_resuming() {
         }
 
         let (waiting_id, mut waiting) = attend(&site);
+        let pretender = site.guest(&[("previd", &waiting_id), ("token", "forged")]);
+        assert!(site.prosody.session(&pretender.jid)["auth_token"].is_null());
         site.daemon.revoke(json!({"user": "host"}));
         within(5.0, "the guest who logged in is closed", || guest.ping().is_err());
         site.daemon.stop(Signal::KILL);
         assert_eq!(resume_as(&site, &mut waiting, &waiting_id, &token_of("other", "alpha")), Value::Null);
+    });
+}
+
+#[test]
+fn a_stanza_sent_right_behind_the_resume_never_goes_out_without_a_sender() {
+    each_version(|programs| {
+        let mut site = Site::start(programs, &secret_realm(""), "");
+        let good = token(json!({}));
+        let id = site.attend(&good).enable_resuming();
+        let mut new =
+            Client::connect(&site.prosody, Transport::WebSocket, "meet.test", &[("token", &good), ("previd", &id)]);
+        new.authenticate().unwrap();
+        let message = |id| format!("<message xmlns='jabber:client' id='{id}' to='{}'/>", site.focus.jid);
+        new.send(&format!("<resume xmlns='urn:xmpp:sm:3' h='0' previd='{id}'/>{}", message("early")));
+        new.expect(|element| element.name == "resumed").unwrap();
+        new.send(&message("late"));
+        let received = site.focus.expect(|element| matches!(element.attribute("id"), "early" | "late")).unwrap();
+        assert_has(received.attribute("from"), &["@meet.test/"]);
     });
 }

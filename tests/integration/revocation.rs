@@ -90,6 +90,21 @@ fn the_routes_revoke_list_and_undo() {
 }
 
 #[test]
+fn a_lapsed_revocation_hits_only_sessions_from_before_it_lapsed() {
+    let daemon = Daemon::run(&secret_realm(""));
+    let question = json!({"realm": "meet.test", "token": token(json!({"user_id": "ada"})), "room": "alpha"});
+    let log_in = || daemon.post("/v1/session/login", question.clone()).body["handle"].take();
+    let earlier = log_in();
+    daemon.revoke(json!({"user": "ada", "expires_at": now() + 2}));
+    within(4.0, "it lapses", || log_in().is_string());
+    let handles = [earlier, log_in()];
+    assert_eq!(daemon.post("/v1/session/watch", json!({"handles": handles})).body["revoked"], json!([handles[0]]));
+    let join =
+        |handle| daemon.post("/v1/session/join", crate::support::with(&question, json!({"handle": handle}))).verdict();
+    assert_eq!(handles.map(join), ["401 revoked", "200"]);
+}
+
+#[test]
 fn fifty_kills_in_the_middle_of_writes_lose_nothing_that_was_acknowledged() {
     let mut daemon = Daemon::prepare(&secret_realm("single_use = true"));
     let acknowledged = Mutex::new(Vec::new());

@@ -93,7 +93,8 @@ end);
 local to_reload = module:get_option_string("probe_reloads");
 if to_reload then
 	module:add_timer(0, function ()
-		assert(require "core.modulemanager".reload(to_reload == "auth_guest" and "guest.meet.test" or "meet.test", to_reload));
+		local host = ({ auth_guest = "guest.meet.test", auth_token = "meet.test", roomkey = "*" })[to_reload];
+		assert(require "core.modulemanager".reload(host, to_reload));
 		module:log("info", "Probe reloaded %s", to_reload);
 	end);
 end

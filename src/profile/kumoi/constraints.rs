@@ -1,6 +1,7 @@
 //! The `ext` claim: parameter checks, channel and vote scopes, and caps on endpoints.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 
 use super::request::{Ask, Parameters, read_text};
 use crate::json::{BadField, Field, Object};
@@ -65,8 +66,8 @@ impl<'a> Constraints<'a> {
         check_parameters("h_check", &self.headers, &ask.headers, strict)?;
         check_parameters("f_check", &self.form, ask.form.as_ref().unwrap_or(&Parameters::new()), strict)?;
         check_parameters("p_check", &self.path, &ask.path_params, strict)?;
-        check_scope("channels", &self.channels, ask.channel)?;
-        check_scope("votes", &self.votes, ask.vote)?;
+        check_scope("channels", &self.channels, &ask.channels)?;
+        check_scope("votes", &self.votes, &ask.votes)?;
         match path {
             Some(path) => self.check_caps(path, ask),
             None if ask.count.is_some() => self.check_caps(&DICTIONARIES.map(Cow::from), ask),
@@ -106,9 +107,10 @@ fn check_parameters(check: &str, expected: &Expected<'_>, given: &Parameters<'_>
     Ok(())
 }
 
-fn check_scope(scope: &str, allowed: &[&str], id: Option<&str>) -> Result<(), String> {
-    match id {
-        Some(id) if !allowed.is_empty() && (id.is_empty() || !allowed.contains(&id)) => {
+fn check_scope(scope: &str, allowed: &[&str], ids: &[Cow<'_, str>]) -> Result<(), String> {
+    let listed: HashSet<&str> = allowed.iter().copied().collect();
+    match ids.iter().find(|id| id.is_empty() || !listed.contains(id.as_ref())) {
+        Some(id) if !allowed.is_empty() => {
             Err(format!("scopes.{scope} of {}, and not {}", text::clip(&text::quote_all(allowed)), quote(id)))
         }
         _ => Ok(()),

@@ -110,7 +110,7 @@ impl Profile for Kumoi {
         let mut protocols = protocols.flat_map(|list| list.split(',')).map(str::trim);
         let token =
             call.bearer().or_else(|| protocols.find(|name| *name == "gundam").and(protocols.next()).map(Cow::from));
-        Ok((token, request::from_forwarded(call)?.into()))
+        Ok((token, request::from_forwarded(call).into()))
     }
 
     fn user<'a>(&self, claims: &'a Object) -> User<'a> {

@@ -16,8 +16,9 @@ pub(super) type Parameters<'a> = HashMap<Cow<'a, str>, Vec<Cow<'a, str>>>;
 
 pub(super) struct Ask<'a> {
     pub(super) permission: Option<&'a str>,
-    pub(super) channel: Option<&'a str>,
-    pub(super) vote: Option<&'a str>,
+    /// The one that the request names, else all that its path does.
+    pub(super) channels: Vec<Cow<'a, str>>,
+    pub(super) votes: Vec<Cow<'a, str>>,
     method: Option<&'a str>,
     /// The decoded segments, or why the path cannot be trusted.
     pub(super) path: Option<Result<Vec<Cow<'a, str>>, Refusal>>,
@@ -51,15 +52,21 @@ impl<'a> Ask<'a> {
         for (name, value) in form_urlencoded::parse(query_in_path.as_bytes()) {
             query.entry(name).or_default().push(value);
         }
-        let path = target.map(api_segments);
+        let path = target.map(read_path);
+        let named = named_by_previous_segment(path.as_ref().and_then(|path| path.as_deref().ok()));
+        let ids = |field, segments: [&str; 2]| -> Result<Vec<Cow<'a, str>>, BadField> {
+            let in_path = || segments.iter().filter_map(|segment| named.get(*segment)).flatten().cloned().collect();
+            Ok(string(field)?.map_or_else(in_path, |id| vec![id.into()]))
+        };
+        let (channels, votes) = (ids("channel", ["ch", "channels"])?, ids("vote", ["vote", "votes"])?);
         let mut path_params = parameters("path_params")?.unwrap_or_default();
-        for (name, values) in named_by_previous_segment(path.as_ref().and_then(|path| path.as_deref().ok())) {
+        for (name, values) in named {
             path_params.entry(name).or_insert(values);
         }
         Ok(Self {
             permission: request.get("permission").optional(|name| name.one_of(PERMISSIONS))?,
-            channel: string("channel")?,
-            vote: string("vote")?,
+            channels,
+            votes,
             method: string("method")?,
             path,
             path_params,
@@ -104,6 +111,15 @@ fn read_parameters<'a>(field: &Field<'a>, ignore_case: bool) -> Result<Parameter
     Ok(parameters)
 }
 
+/// Some servers drop what follows a semicolon, and would see an endpoint or a channel that no constraint saw.
+fn read_path(target: &str) -> Result<Vec<Cow<'_, str>>, Refusal> {
+    let segments = api_segments(target)?;
+    match segments.iter().any(|segment| segment.contains(';')) {
+        true => Err(uri_invalid("the path has a semicolon".into())),
+        false => Ok(segments),
+    }
+}
+
 fn named_by_previous_segment<'a>(path: Option<&[Cow<'a, str>]>) -> Parameters<'a> {
     let mut parameters = Parameters::new();
     for pair in path.unwrap_or_default().windows(2) {
@@ -112,25 +128,15 @@ fn named_by_previous_segment<'a>(path: Option<&[Cow<'a, str>]>) -> Parameters<'a
     parameters
 }
 
-pub(super) fn from_forwarded(call: &Forwarded<'_>) -> Result<Value, Refusal> {
+pub(super) fn from_forwarded(call: &Forwarded<'_>) -> Value {
     let headers = call.headers.keys().map(|name| {
         let values = call.headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
         (name.to_string(), values.collect())
     });
-    let mut request = json!({
+    json!({
         "path": format!("{}?{}", call.path, call.query),
         // A proxy that does not say may be passing on a write.
         "method": call.method().unwrap_or("unknown"),
         "headers": headers.collect::<Object>(),
-    });
-    let named = named_by_previous_segment(Some(&api_segments(call.path)?));
-    for (field, segments) in [("channel", ["ch", "channels"]), ("vote", ["vote", "votes"])] {
-        let mut ids = segments.iter().filter_map(|segment| named.get(*segment)).flatten();
-        let Some(id) = ids.next() else { continue };
-        if ids.any(|other| other != id) {
-            return Err(uri_invalid(format!("the path names more than one {field}")));
-        }
-        request[field] = id.as_ref().into();
-    }
-    Ok(request)
+    })
 }

@@ -68,6 +68,8 @@ fn channel_and_vote_scopes() {
     assert_eq!(under(json!({"channels": ["*"]})), [false, false, false, true, true]);
     assert_eq!(under(json!({"channels": []})), [true; 5]);
     assert_eq!(under(json!({})), [true; 5]);
+    let paths = ["/ch/c1", "/ch/c2", "/ch;x/c2", "/ch/c1/ch/c2"].map(|path| json!({"path": path}));
+    assert_eq!(admits(json!({"scopes": {"channels": ["c1"]}}), paths), [true, false, false, false]);
 }
 
 #[test]

@@ -199,7 +199,7 @@ impl Client {
         self.expect(|element| element.name == "features").unwrap();
     }
 
-    fn send(&mut self, xml: &str) {
+    pub fn send(&mut self, xml: &str) {
         match &mut self.wire {
             // If the server has closed, reading tells why.
             Wire::WebSocket(socket) => drop(socket.send(Message::text(xml))),
@@ -225,7 +225,7 @@ impl Client {
     }
 
     /// Skips to the first element that is `wanted`.
-    fn expect(&mut self, wanted: impl Fn(&Element) -> bool) -> Result<Element, Refused> {
+    pub fn expect(&mut self, wanted: impl Fn(&Element) -> bool) -> Result<Element, Refused> {
         for _ in 0..10_000 {
             match (self.inbox.pop_front(), &mut self.wire) {
                 (Some(element), _) if element.name == "error" => return Err(element.as_error()),
