@@ -37,6 +37,14 @@ pub fn token(bytes: &[u8]) {
     let Ok(token) = Unverified::parse(&compact) else { return };
     assert!(!token.is_signed_by(Algorithm::Hs256, &b"another secret".to_vec()));
     let content = token.untrusted();
+    let jitsi = &REALMS[0].profile;
+    let judged = |claims| {
+        let mut checks = Checks::default();
+        jitsi.authorize(claims, &Room::new(request).into(), &mut checks);
+        (checks.verdict(), format!("{:?}", jitsi.user(claims)))
+    };
+    let outlined = Unverified::parse_keeping(&compact, jitsi.outline()).expect("it parsed in full");
+    assert_eq!(judged(&outlined.untrusted().claims), judged(&content.claims));
     for realm in &*REALMS {
         let mut checks = Checks::thorough();
         realm.dialect.check_is_own(&content.claims, &mut checks);

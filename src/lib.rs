@@ -37,6 +37,7 @@ mod jws;
 mod keys;
 mod limits;
 mod metrics;
+mod outline;
 mod profile;
 mod realm;
 mod refusal;

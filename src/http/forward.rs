@@ -42,7 +42,7 @@ async fn admit(call: &Call<'_>, realm: &Realm) -> Result<Reply, Refusal> {
     let config = &realm.config;
     let forwarded = Forwarded::new(&call.head.headers, &config.uri_header, &config.method_header)?;
     let (token, request) = config.profile.read_forwarded(&forwarded)?;
-    let token = realm.admit(token.as_deref(), Some(&request)).await?;
+    let token = realm.admit(token.as_deref(), Some(&request), config.profile.outline()).await?;
     let User { id, name, email } = token.as_ref().map(|token| config.profile.user(token.claims())).unwrap_or_default();
     let mut reply = Reply::default();
     // All three are always there, so that the proxy always overwrites what the visitor sent.
@@ -54,7 +54,9 @@ async fn admit(call: &Call<'_>, realm: &Realm) -> Result<Reply, Refusal> {
 
 /// A value that is too long is left out whole: cut short, it could be another user's.
 fn header_value(claim: Option<Cow<'_, str>>) -> HeaderValue {
-    let encoded: Cow<'_, str> = utf8_percent_encode(claim.as_deref().unwrap_or_default(), RESERVED).into();
+    let claim = claim.unwrap_or_default();
+    let mut encoded = String::with_capacity(2 * claim.len());
+    encoded.extend(utf8_percent_encode(&claim, RESERVED));
     let value = HeaderValue::from_str(&encoded).ok().filter(|value| value.len() <= MOST_HEADER_BYTES);
     value.unwrap_or(const { HeaderValue::from_static("") })
 }

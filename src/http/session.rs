@@ -118,7 +118,7 @@ impl Question {
 
     async fn verify(&self, realm: &Realm, logged_in: Option<i64>) -> Result<Verified, Refusal> {
         let key = self.public_key.as_deref().map(read_given_key).transpose()?;
-        realm.verify_in(&self.token, Circumstances { logged_in, key: key.as_ref() }).await
+        realm.verify_in(&self.token, Circumstances { logged_in, key: key.as_ref(), outline: None }).await
     }
 
     fn admission(&self, realm: &Realm, token: &Verified) -> Value {

@@ -59,7 +59,7 @@ pub(super) async fn verify(call: &Call<'_>) -> Result<Reply, Refusal> {
         allowed: true,
         claims: token.map(Verified::into_claims).unwrap_or_default(),
     };
-    Ok(answer(call, realm, realm.admit(token.as_deref(), request.as_ref()), allowed).await)
+    Ok(answer(call, realm, realm.admit(token.as_deref(), request.as_ref(), None), allowed).await)
 }
 
 pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {

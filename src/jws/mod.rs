@@ -12,6 +12,7 @@ use sha2::{Digest, Sha256};
 
 use crate::json::{self, Object, ParseError};
 use crate::limits;
+use crate::outline::Outline;
 use crate::refusal::{Code, Refusal};
 
 pub(crate) use algorithm::Algorithm;
@@ -48,6 +49,11 @@ pub(crate) struct Content {
 
 impl<'a> Unverified<'a> {
     pub(crate) fn parse(token: &'a str) -> Result<Self, Refusal> {
+        Self::parse_keeping(token, None)
+    }
+
+    /// With an `outline`, the claims outside it may be left out.
+    pub(crate) fn parse_keeping(token: &'a str, outline: Option<&Outline>) -> Result<Self, Refusal> {
         if token.len() > limits::TOKEN_BYTES {
             let limit = limits::describe(limits::TOKEN_BYTES);
             return Err(Refusal::new(Code::TokenTooLarge, format!("Token is over the limit of {limit}"))
@@ -66,7 +72,10 @@ impl<'a> Unverified<'a> {
             signature: decode("signature", signature)?,
             content: Content {
                 header: parse_object("header", &header_bytes, &mut irregular)?,
-                claims: parse_object("payload", &claim_bytes, &mut irregular)?,
+                claims: match outline.and_then(|outline| outline.parse(&claim_bytes)) {
+                    Some(claims) => claims,
+                    None => parse_object("payload", &claim_bytes, &mut irregular)?,
+                },
                 header_bytes,
                 claim_bytes,
             },

@@ -18,6 +18,7 @@ use serde_json::Value;
 
 use crate::json::{self, BadField, Object};
 use crate::jws::{Algorithm, Content};
+use crate::outline::Outline;
 use crate::refusal::{Checks, Code, Refusal};
 use crate::settings::{ConfigError, Settings};
 use crate::text;
@@ -113,6 +114,11 @@ pub(crate) trait Profile: Any + Send + Sync {
 
     fn issued_at(&self, claims: &Object) -> Option<f64> {
         claims.get("iat").and_then(Value::as_f64)
+    }
+
+    /// The claims that the rules and [`user`](Self::user) read, where that is much less than a token holds.
+    fn outline(&self) -> Option<&'static Outline> {
+        None
     }
 
     fn allows_empty_token(&self) -> bool {

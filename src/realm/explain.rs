@@ -38,7 +38,11 @@ impl Realm {
         let examined = match token {
             Some(token) => self.examine(token, Circumstances::default(), &mut checks).await,
             None => {
-                self.admit(None, None).await.err().into_iter().for_each(|refusal| checks.refuse("token", refusal));
+                self.admit(None, None, None)
+                    .await
+                    .err()
+                    .into_iter()
+                    .for_each(|refusal| checks.refuse("token", refusal));
                 None
             }
         };

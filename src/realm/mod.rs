@@ -19,6 +19,7 @@ use crate::json::Object;
 use crate::jws::{Content, PublicKey, Unverified, Verified};
 use crate::keys::{KeyFolder, RemoteSource};
 use crate::metrics::METRICS;
+use crate::outline::Outline;
 use crate::profile::Request;
 use crate::refusal::{Checks, Code, Refusal};
 use crate::settings::ConfigError;
@@ -39,13 +40,15 @@ pub struct Realm {
     pub(crate) allowed: Counter,
 }
 
-/// How the shim's questions differ from a plain check.
+/// How a question differs from a plain check.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Circumstances<'a> {
     /// Set if the holder is logged in already, since a meeting may outlast its token: the `lapsed_by` of that login.
     pub(crate) logged_in: Option<i64>,
     /// A key from one of Prosody's modules, in place of the realm's own.
     pub(crate) key: Option<&'a PublicKey>,
+    /// The claims that the caller needs, if not all.
+    pub(crate) outline: Option<&'a Outline>,
 }
 
 /// A token that parsed, whether or not its signature held.
@@ -87,11 +90,12 @@ impl Realm {
         &self,
         token: Option<&str>,
         request: Option<&Request>,
+        outline: Option<&Outline>,
     ) -> Result<Option<Verified>, Refusal> {
         let Some(token) = token else {
             return if self.config.profile.allows_empty_token() { Ok(None) } else { Err(self.token_missing()) };
         };
-        let verified = self.verify(token).await?;
+        let verified = self.verify_in(token, Circumstances { outline, ..Circumstances::default() }).await?;
         if let Some(request) = request {
             self.grants(&verified, request).await?;
         }
@@ -133,7 +137,9 @@ impl Realm {
         circumstances: Circumstances<'_>,
         checks: &mut Checks,
     ) -> Option<Examined<'t>> {
-        let token = Unverified::parse(token).map_err(|refusal| checks.refuse("form", refusal)).ok()?;
+        let token = Unverified::parse_keeping(token, circumstances.outline)
+            .map_err(|refusal| checks.refuse("form", refusal))
+            .ok()?;
         let examined = match self.check_header(&token, circumstances, checks) {
             Some(algorithm) if !checks.settled() => {
                 self.check_signature(token, algorithm, circumstances.key, checks).await

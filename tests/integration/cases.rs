@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use serde_json::{Value, json};
 
-use crate::support::daemon::Daemon;
+use crate::support::daemon::{Daemon, send};
 use crate::support::key_server::{KeyServer, Reply};
 use crate::support::prosody::{Prosody, WITHOUT_CJSON, each_version, hosts};
 use crate::support::tokens::signature;
@@ -58,7 +58,18 @@ fn over_http() {
             [answer.status != 200; 3]
         );
         assert_no_secrets(&answer.text);
-        if case["token"].is_string() {
+        if let Some(token) = case["token"].as_str() {
+            let page: String = [&case["tenant"], &case["room"]]
+                .iter()
+                .filter_map(|part| Some(format!("/{}", part.as_str()?)))
+                .collect();
+            let forward = daemon.http.get(daemon.url(&format!("/v1/auth/{}", case["realm"].as_str().unwrap())));
+            assert_eq!(
+                send(forward.header("X-Original-URI", page).bearer_auth(token)).verdict(),
+                answer.verdict(),
+                "{}",
+                case["name"]
+            );
             assert_eq!(daemon.post("/v1/explain", question).body["code"], answer.body["code"], "{}", case["name"]);
         }
     }

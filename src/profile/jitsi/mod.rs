@@ -14,6 +14,7 @@ use super::mint::new_jti;
 use super::{Dialect, Forwarded, Marks, Mint, Profile, Request, Times, User};
 use crate::json::{self, Object};
 use crate::jws::Content;
+use crate::outline::Outline;
 use crate::refusal::{Checks, Code, Refusal};
 use crate::settings::{ConfigError, Settings};
 use crate::text;
@@ -226,6 +227,12 @@ impl Profile for Jitsi {
             return User { id: top("user_id").or_else(|| top("sub")), name: top("name"), email: top("email") };
         }
         User { id: field("id").or_else(|| top("user_id")), name: field("name"), email: field("email") }
+    }
+
+    fn outline(&self) -> Option<&'static Outline> {
+        use Outline::{Only, Trimming, Whole};
+        const USER: Outline = Only(&[("id", Whole), ("name", Whole), ("email", Whole)]);
+        Some(&Trimming("context", &Only(&[("user", USER), ("room", Only(&[("regex", Whole)])), ("tenant", Whole)])))
     }
 
     fn allows_empty_token(&self) -> bool {
