@@ -2,8 +2,10 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, chown};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, fchown};
 use std::path::Path;
+
+use rustix::fs::{Mode, OFlags};
 
 use crate::limits;
 
@@ -27,7 +29,7 @@ pub(crate) fn read_from(source: impl Read, limit: usize) -> io::Result<Vec<u8>> 
 /// Puts `bytes` at `path`, whole or not at all, in place of what was there.
 pub(crate) fn replace(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
     let draft = draft(path, bytes, mode)?;
-    give_to_folder_owner(draft.path());
+    give_to_folder_owner(draft.as_file(), path);
     draft.persist(path)?;
     sync_folder_of(path)
 }
@@ -35,7 +37,7 @@ pub(crate) fn replace(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
 /// Like [`replace`], but fails with `AlreadyExists` if there is a file.
 pub(crate) fn create(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
     let draft = draft(path, bytes, mode)?;
-    give_to_folder_owner(draft.path());
+    give_to_folder_owner(draft.as_file(), path);
     draft.persist_noclobber(path)?;
     sync_folder_of(path)
 }
@@ -51,7 +53,8 @@ pub(crate) fn create_folder(path: &Path, mode: u32) -> io::Result<()> {
         return Ok(());
     }
     fs::DirBuilder::new().recursive(true).mode(mode).create(path)?;
-    give_to_folder_owner(path);
+    let folder = rustix::fs::open(path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW, Mode::empty())?;
+    give_to_folder_owner(&folder.into(), path);
     sync_folder_of(path)
 }
 
@@ -72,9 +75,10 @@ fn draft(path: &Path, bytes: &[u8], mode: u32) -> io::Result<tempfile::NamedTemp
 }
 
 /// Root runs the commands while the daemon has a user of its own, who must be able to use what they make.
-fn give_to_folder_owner(path: &Path) {
+/// It goes by the open file, since that user could swap the name for a link to any file of root's.
+fn give_to_folder_owner(file: &File, path: &Path) {
     if let (true, Ok(folder)) = (rustix::process::geteuid().is_root(), fs::metadata(folder_of(path))) {
         // Some file systems have no owners; the file is then as usable as it can be.
-        let _ = chown(path, Some(folder.uid()), Some(folder.gid()));
+        let _ = fchown(file, Some(folder.uid()), Some(folder.gid()));
     }
 }

@@ -1,6 +1,6 @@
 //! The `roomkey` command.
 
-/// A verdict makes some sixty small allocations, which take the system's allocator twice as long.
+/// A verdict makes dozens of small allocations, here and in the crypto library, and the system allocator is slower.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -23,6 +23,9 @@ use crate::settings::ConfigError;
 use crate::store::StoreError;
 use crate::{MintError, files, limits, text};
 
+/// Each thread has a heap of its own, and a few already outrun any number of Prosodys.
+const MOST_THREADS: usize = 8;
+
 /// Verifies Jitsi Meet tokens for Prosody, serves public keys and answers room checks over HTTP.
 #[derive(Parser)]
 #[command(name = "roomkey", version, max_term_width = 110)]
@@ -80,13 +83,14 @@ type Outcome = Result<ExitCode, Failure>;
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let Cli { config, command } = Cli::parse();
-    // With one core, a second thread would only add hand-overs.
-    let is_parallel =
-        matches!(command, Command::Serve(_)) && std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
-    let mut runtime = if is_parallel {
-        tokio::runtime::Builder::new_multi_thread()
-    } else {
-        tokio::runtime::Builder::new_current_thread()
+    let mut runtime = match std::thread::available_parallelism().map_or(1, usize::from) {
+        cores @ 2.. if matches!(command, Command::Serve(_)) => {
+            let mut runtime = tokio::runtime::Builder::new_multi_thread();
+            runtime.worker_threads(cores.min(MOST_THREADS));
+            runtime
+        }
+        // With one core, a second thread would only add hand-overs.
+        _ => tokio::runtime::Builder::new_current_thread(),
     };
     let outcome = match runtime.enable_all().max_blocking_threads(32).build() {
         Ok(runtime) => {
