@@ -166,6 +166,8 @@ fn doctor_finds_the_usual_slips() {
     assert!(findings.iter().all(|finding| (finding["level"] == "ok") == (finding["advice"] == "")));
     assert_has(report.to_string(), &["as cache_keys_url", "chmod o-r"]);
     assert!(!report.to_string().contains("hunter2"));
+    daemon.configure("");
+    assert_has(daemon.cli("doctor").failed(1), &["there is no realm"]);
     daemon.configure("lisen = 1");
     assert_has(daemon.cli("doctor").failed(2), &["line 2"]);
 }

@@ -16,8 +16,6 @@ const CAPS: &str = "ulimit -d 262144; ulimit -t 60";
 fn capped(config: &str, more: &str) -> Daemon {
     let mut daemon = Daemon::prepare(config);
     daemon.prelude = format!("{CAPS}; {more}");
-    // Each thread's stack counts towards the cap.
-    daemon.variables.push(("TOKIO_WORKER_THREADS".into(), "2".into()));
     daemon.start();
     daemon
 }

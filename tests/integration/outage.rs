@@ -98,9 +98,6 @@ fn a_session_that_closes_while_its_join_waits_leaves_no_occupant() {
 
 #[test]
 fn the_queue_is_bounded() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let limit = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
     each_version(|programs| {
         let site = Site::start(programs, &secret_realm(""), "roomkey_timeout = 120; log = { info = '*console' }");
         let good = token(json!({}));

@@ -53,7 +53,8 @@ fn debian_package_is_clean_and_runs_a_login() {
     let prosody = Prosody::start(&newest_version(), &format!("{paths}\nroomkey_url = {:?}{site}", daemon.url("")));
     let shipped =
         fs::read_to_string(daemon.path("root/etc/roomkey/roomkey.toml")).unwrap().replace("\"/var/", "\"root/var/");
-    daemon.configure(&(shipped + &prosody.control(&["mod_roomkey", "config"]).ok()));
+    prosody.control(&["mod_roomkey", "config", daemon.path("realms.toml").to_str().unwrap()]).ok();
+    daemon.configure(&(shipped + &fs::read_to_string(daemon.path("realms.toml")).unwrap()));
     daemon.start();
     Client::login(&prosody, "meet.test", &[("token", &token(json!({})))]).unwrap();
 }

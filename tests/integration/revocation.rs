@@ -105,6 +105,16 @@ fn a_lapsed_revocation_hits_only_sessions_from_before_it_lapsed() {
 }
 
 #[test]
+fn the_library_follows_the_store_of_its_configuration() {
+    let (folder, runtime) = (Daemon::prepare(&secret_realm("")), tokio::runtime::Runtime::new().unwrap());
+    let realms = runtime.block_on(roomkey::Realms::open(folder.path("roomkey.toml"))).unwrap();
+    let refusal = || runtime.block_on(realms.get("meet.test").unwrap().verify(&token(json!({"jti": "j"})))).err();
+    assert_eq!(refusal(), None);
+    folder.cli("revoke --jti j").ok();
+    within(1.0, "it is refused", || refusal().is_some_and(|refusal| refusal.code() == roomkey::Code::Revoked));
+}
+
+#[test]
 fn fifty_kills_in_the_middle_of_writes_lose_nothing_that_was_acknowledged() {
     let mut daemon = Daemon::prepare(&secret_realm("single_use = true"));
     let acknowledged = Mutex::new(Vec::new());

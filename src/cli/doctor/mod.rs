@@ -63,7 +63,12 @@ pub(super) async fn run(args: Args, source: &Source) -> Outcome {
     let mut findings = Findings::default();
     let examined = async { examine(&args, source, super::load(source)?, &mut findings).await }.await;
     if let Err(Failure::Usage(why) | Failure::Trouble(why)) = &examined {
-        findings.add(Level::Fail, "configuration", why, "Put that right, and run doctor again.");
+        findings.add(
+            Level::Fail,
+            "configuration",
+            why,
+            "Put that right, and run doctor again; if it is about access, as root.",
+        );
     }
     let healthy = findings.0.iter().all(|finding| finding.level != Level::Fail);
     if args.json {
@@ -82,6 +87,11 @@ pub(super) async fn run(args: Args, source: &Source) -> Outcome {
 async fn examine(args: &Args, source: &Source, config: Config, findings: &mut Findings) -> Result<(), Failure> {
     let place = source.file.as_ref().map_or("the environment".into(), |file| file.display().to_string());
     findings.ok("configuration", format!("{place} is valid, with {} realm(s)", config.realms.len()));
+    if config.realms.is_empty() && !args.no_prosody {
+        let advice =
+            "Add the output of `prosodyctl mod_roomkey config FILE`. If this host only serves keys, use --no-prosody.";
+        findings.add(Level::Fail, "configuration", "there is no realm, so every token is refused", advice);
+    }
     check_file_mode(source, findings);
     for (name, token) in [("api_token", &config.api_token), ("admin_token", &config.admin_token)] {
         token.iter().for_each(|token| keys::check_secret(name, token, findings));

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use reqwest::blocking::{Client, RequestBuilder};
 use reqwest::header::HeaderMap;
-use rustix::process::Signal;
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -77,6 +77,9 @@ impl Answer {
 impl Daemon {
     /// A folder with a configuration, and no process yet.
     pub fn prepare(config: &str) -> Self {
+        // Some tests hold more connections than the usual soft limit allows.
+        let limit = getrlimit(Resource::Nofile);
+        setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
         let folder = tempfile::tempdir().unwrap();
         let daemon = Self {
             folder,
