@@ -1,16 +1,17 @@
 //! The revocations in memory, so that a check costs neither a query nor a round trip.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{PoisonError, RwLock, RwLockWriteGuard};
 
 use super::record::{Id, KEPT_AFTER_EXPIRY, Kind, Marks, Record};
 
-/// Growing one table of a million entries would stop every check for a while, and double the memory.
+/// Purging one tree of a million entries would stop every check for a while.
 const SHARDS: usize = 64;
 
 pub(super) struct Index {
-    shards: [RwLock<HashMap<Id, Entry>>; SHARDS],
+    /// Trees grow and shrink a node at a time, where a hash table would double and never give memory back.
+    shards: [RwLock<BTreeMap<Id, Entry>>; SHARDS],
     len: AtomicUsize,
     /// In the order of [`Kind::ALL`].
     kinds_seen: [AtomicBool; 4],
