@@ -4,8 +4,8 @@ use std::fmt;
 use std::sync::OnceLock;
 
 use aws_lc_rs::encoding::{AsDer, PublicKeyX509Der};
-use aws_lc_rs::hmac;
 use aws_lc_rs::signature::{self, ParsedPublicKey, VerificationAlgorithm};
+use aws_lc_rs::{digest, hmac};
 use rsa::pkcs1::RsaPublicKeyRef;
 use x509_cert::der::Decode;
 use x509_cert::spki::SubjectPublicKeyInfoRef;
@@ -173,7 +173,11 @@ impl VerifyingKey for PublicKey {
             return false;
         };
         let key = self.prepared[slot].get_or_init(|| ParsedPublicKey::new(parameters, &self.spki).ok().map(Box::new));
-        key.as_ref().is_some_and(|key| key.verify_sig(message, signature).is_ok())
+        key.as_ref().is_some_and(|key| match hash_of(algorithm) {
+            // The library takes a digest with less setting up than a message.
+            Some(hash) => key.verify_digest_sig(&digest::digest(hash, message), signature).is_ok(),
+            None => key.verify_sig(message, signature).is_ok(),
+        })
     }
 }
 
@@ -209,6 +213,16 @@ fn hmac_parameters(algorithm: Algorithm) -> Option<(usize, hmac::Algorithm)> {
         Algorithm::Hs384 => Some((1, hmac::HMAC_SHA384)),
         Algorithm::Hs512 => Some((2, hmac::HMAC_SHA512)),
         _ => None,
+    }
+}
+
+/// `None` for EdDSA, which signs the message itself.
+fn hash_of(algorithm: Algorithm) -> Option<&'static digest::Algorithm> {
+    match algorithm {
+        Algorithm::Hs256 | Algorithm::Rs256 | Algorithm::Ps256 | Algorithm::Es256 => Some(&digest::SHA256),
+        Algorithm::Hs384 | Algorithm::Rs384 | Algorithm::Ps384 | Algorithm::Es384 => Some(&digest::SHA384),
+        Algorithm::Hs512 | Algorithm::Rs512 | Algorithm::Ps512 | Algorithm::Es512 => Some(&digest::SHA512),
+        Algorithm::EdDsa => None,
     }
 }
 
