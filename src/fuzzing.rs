@@ -7,6 +7,7 @@ use hyper::HeaderMap;
 use serde_json::{Value, json};
 
 use crate::config::RealmConfig;
+use crate::json::Fields;
 use crate::jws::{self, Algorithm, SigningKey, Unverified};
 use crate::keys::Key;
 use crate::keys::jwk::{self, KeySet};
@@ -32,19 +33,12 @@ pub fn token(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     Pasted::read(&text).room(None, None);
     let (claims, request) = text.split_once('\n').unwrap_or((&text, "{}"));
+    assert_reads_like_serde_json(claims);
     let sign = |claims| jws::sign(Algorithm::Hs256, SigningKey::Secret(&Secret::new("s")), None, &claims).ok();
     let compact = crate::json::parse_object(claims).ok().and_then(sign).unwrap_or_else(|| text.to_string());
     let Ok(token) = Unverified::parse(&compact) else { return };
     assert!(!token.is_signed_by(Algorithm::Hs256, &b"another secret".to_vec()));
     let content = token.untrusted();
-    let jitsi = &REALMS[0].profile;
-    let judged = |claims| {
-        let mut checks = Checks::default();
-        jitsi.authorize(claims, &Room::new(request).into(), &mut checks);
-        (checks.verdict(), format!("{:?}", jitsi.user(claims)))
-    };
-    let outlined = Unverified::parse_keeping(&compact, jitsi.outline()).expect("it parsed in full");
-    assert_eq!(judged(&outlined.untrusted().claims), judged(&content.claims));
     for realm in &*REALMS {
         let mut checks = Checks::thorough();
         realm.dialect.check_is_own(&content.claims, &mut checks);
@@ -74,7 +68,7 @@ pub fn room(bytes: &[u8]) {
     let [claim, sub, name] = *text.splitn(3, '\n').collect::<Vec<_>>() else { return };
     let opens = |realm: usize, claims: Value, room: Room| {
         let mut checks = Checks::default();
-        REALMS[realm].profile.authorize(claims.as_object().expect("an object"), &room.into(), &mut checks);
+        REALMS[realm].profile.authorize(&fields(&claims), &room.into(), &mut checks);
         checks.verdict().is_ok()
     };
     for (realm, regex) in [(0, false), (0, true), (1, false), (1, true)] {
@@ -101,7 +95,7 @@ pub fn uri(bytes: &[u8]) {
     let claims = json!({"acl": {"paths": {"/*/a/**/b/**": {}}}, "ext": {"p_check": {"ch": "a"}, "api_vars": {"/api": {"total_count": -1}}}});
     for realm in &*REALMS {
         let Ok((_, request)) = realm.profile.read_forwarded(&call) else { continue };
-        realm.profile.authorize(claims.as_object().expect("an object"), &request, &mut Checks::default());
+        realm.profile.authorize(&fields(&claims), &request, &mut Checks::default());
         if let Request::Room(room) = &request {
             for part in room.tenant().into_iter().chain([room.name()]) {
                 let decoded = percent_encoding::percent_decode_str(part).decode_utf8_lossy();
@@ -109,6 +103,20 @@ pub fn uri(bytes: &[u8]) {
             }
         }
     }
+}
+
+fn assert_reads_like_serde_json(text: &str) {
+    let (Ok(own), theirs) = (Fields::parse(text), crate::json::parse_object(text)) else { return };
+    let theirs = theirs.expect("serde_json reads it too");
+    assert_eq!(own.to_object(), theirs);
+    assert_eq!(serde_json::to_string(&own).ok(), serde_json::to_string(&theirs).ok());
+    for (name, value) in &theirs {
+        assert_eq!(own.get(name).map(ToString::to_string), Some(value.to_string()));
+    }
+}
+
+fn fields(claims: &Value) -> Fields {
+    claims.as_object().expect("an object").into()
 }
 
 #[cfg(test)]

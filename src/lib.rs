@@ -37,7 +37,6 @@ mod jws;
 mod keys;
 mod limits;
 mod metrics;
-mod outline;
 mod profile;
 mod realm;
 mod refusal;

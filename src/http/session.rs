@@ -73,10 +73,10 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
     if realm.config.single_use {
         answer["single_use"] = true.into();
     }
-    if let Some(room) = token.claims().get("room").filter(|room| room.is_number()) {
+    if let Some(room) = token.content().claims.get("room").filter(|room| room.as_number().is_some()) {
         answer["room_claim"] = json::identifier(room).into();
     }
-    answer["claims"] = token.into_claims().into();
+    answer["claims"] = token.content().claims.to_object().into();
     json::drop_nulls(&mut answer);
     Ok(reply::json(&answer))
 }
@@ -118,11 +118,11 @@ impl Question {
 
     async fn verify(&self, realm: &Realm, logged_in: Option<i64>) -> Result<Verified, Refusal> {
         let key = self.public_key.as_deref().map(read_given_key).transpose()?;
-        realm.verify_in(&self.token, Circumstances { logged_in, key: key.as_ref(), outline: None }).await
+        realm.verify_in(&self.token, Circumstances { logged_in, key: key.as_ref() }).await
     }
 
     fn admission(&self, realm: &Realm, token: &Verified) -> Value {
-        match realm.config.jitsi().is_some_and(|jitsi| jitsi.tenant_differs(token.claims(), &self.prefix)) {
+        match realm.config.jitsi().is_some_and(|jitsi| jitsi.tenant_differs(&token.content().claims, &self.prefix)) {
             true => json!({"allowed": true, "tenant_mismatch": true}),
             false => json!({"allowed": true}),
         }

@@ -82,7 +82,7 @@ fn compare(options: &Object, realm: &Realm) -> (Vec<String>, Vec<String>) {
     let differ = |name: &str, ours: &str| {
         format!(
             "{name} is {} in Prosody but {ours} in the realm {}",
-            json::show(options.get(name)),
+            json::show(options.get(name).map(Into::into).as_ref()),
             quote(realm.name())
         )
     };

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::call::Call;
 use super::reply::{self, Reply};
-use crate::json::Object;
+use crate::json::Fields;
 use crate::jws::Verified;
 use crate::profile::{Request, Room};
 use crate::realm::Realm;
@@ -25,7 +25,7 @@ struct Verify {
 #[derive(Serialize)]
 struct Allowed {
     allowed: bool,
-    claims: Object,
+    claims: Fields,
 }
 
 #[derive(Deserialize)]
@@ -59,7 +59,7 @@ pub(super) async fn verify(call: &Call<'_>) -> Result<Reply, Refusal> {
         allowed: true,
         claims: token.map(Verified::into_claims).unwrap_or_default(),
     };
-    Ok(answer(call, realm, realm.admit(token.as_deref(), request.as_ref(), None), allowed).await)
+    Ok(answer(call, realm, realm.admit(token.as_deref(), request.as_ref()), allowed).await)
 }
 
 pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {

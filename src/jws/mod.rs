@@ -5,14 +5,14 @@ mod key;
 mod sign;
 
 use std::borrow::Cow;
+use std::sync::OnceLock;
 
 use base64::Engine;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-use crate::json::{self, Object, ParseError};
+use crate::json::{self, Fields, Json, Object, ParseError};
 use crate::limits;
-use crate::outline::Outline;
 use crate::refusal::{Code, Refusal};
 
 pub(crate) use algorithm::Algorithm;
@@ -36,46 +36,41 @@ pub(crate) struct Unverified<'a> {
 
 /// A token whose signature is good.
 #[derive(Debug)]
-pub struct Verified(Content);
+pub struct Verified {
+    content: Content,
+    /// Built only for a caller who asks.
+    plain_claims: OnceLock<Object>,
+}
 
 /// The decoded header and claims.
 #[derive(Debug)]
 pub(crate) struct Content {
-    pub(crate) header: Object,
-    pub(crate) claims: Object,
+    pub(crate) header: Fields,
+    pub(crate) claims: Fields,
     header_bytes: Vec<u8>,
     claim_bytes: Vec<u8>,
 }
 
 impl<'a> Unverified<'a> {
     pub(crate) fn parse(token: &'a str) -> Result<Self, Refusal> {
-        Self::parse_keeping(token, None)
-    }
-
-    /// With an `outline`, the claims outside it may be left out.
-    pub(crate) fn parse_keeping(token: &'a str, outline: Option<&Outline>) -> Result<Self, Refusal> {
         if token.len() > limits::TOKEN_BYTES {
             let limit = limits::describe(limits::TOKEN_BYTES);
             return Err(Refusal::new(Code::TokenTooLarge, format!("Token is over the limit of {limit}"))
                 .with_hint(format!("the token has {} bytes; the limit is {limit}", token.len())));
         }
-        let mut parts = token.split('.');
-        let (Some(header), Some(claims), Some(signature), None) =
-            (parts.next(), parts.next(), parts.next(), parts.next())
-        else {
+        let mut dots = memchr::memchr_iter(b'.', token.as_bytes());
+        let (Some(first), Some(second), None) = (dots.next(), dots.next(), dots.next()) else {
             return Err(wrong_part_count(token));
         };
+        let (header, claims, signature) = (&token[..first], &token[first + 1..second], &token[second + 1..]);
         let (header_bytes, claim_bytes) = (decode("header", header)?, decode("payload", claims)?);
         let mut irregular = [header, claims, signature].iter().any(|part| part.ends_with('='));
         Ok(Self {
-            signing_input: &token[..header.len() + 1 + claims.len()],
+            signing_input: &token[..second],
             signature: decode("signature", signature)?,
             content: Content {
                 header: parse_object("header", &header_bytes, &mut irregular)?,
-                claims: match outline.and_then(|outline| outline.parse(&claim_bytes)) {
-                    Some(claims) => claims,
-                    None => parse_object("payload", &claim_bytes, &mut irregular)?,
-                },
+                claims: parse_object("payload", &claim_bytes, &mut irregular)?,
                 header_bytes,
                 claim_bytes,
             },
@@ -83,7 +78,7 @@ impl<'a> Unverified<'a> {
         })
     }
 
-    pub(crate) fn header(&self) -> &Object {
+    pub(crate) fn header(&self) -> &Fields {
         &self.content.header
     }
 
@@ -107,28 +102,32 @@ impl<'a> Unverified<'a> {
         algorithm: Algorithm,
         mut keys: impl Iterator<Item = &'k dyn VerifyingKey>,
     ) -> Result<Verified, Box<Self>> {
-        if keys.any(|key| self.is_signed_by(algorithm, key)) { Ok(Verified(self.content)) } else { Err(self.into()) }
+        if keys.any(|key| self.is_signed_by(algorithm, key)) {
+            Ok(Verified { content: self.content, plain_claims: OnceLock::new() })
+        } else {
+            Err(self.into())
+        }
     }
 }
 
 impl Verified {
     /// The token's claims.
     pub fn claims(&self) -> &serde_json::Map<String, Value> {
-        &self.0.claims
+        self.plain_claims.get_or_init(|| self.content.claims.to_object())
     }
 
     pub(crate) fn content(&self) -> &Content {
-        &self.0
+        &self.content
     }
 
-    pub(crate) fn into_claims(self) -> Object {
-        self.0.claims
+    pub(crate) fn into_claims(self) -> Fields {
+        self.content.claims
     }
 }
 
 impl Content {
     pub(crate) fn kid(&self) -> Option<&str> {
-        self.header.get("kid").and_then(Value::as_str)
+        self.header.get("kid").and_then(Json::as_str)
     }
 
     pub(crate) fn jti(&self) -> Option<Cow<'_, str>> {
@@ -158,10 +157,10 @@ fn decode(name: &str, part: &str) -> Result<Vec<u8>, Refusal> {
 }
 
 /// Sets `irregular` if the part is only nearly JSON.
-fn parse_object(name: &str, bytes: &[u8], irregular: &mut bool) -> Result<Object, Refusal> {
-    let parsed = match std::str::from_utf8(bytes).map(json::parse_object) {
+fn parse_object(name: &str, bytes: &[u8], irregular: &mut bool) -> Result<Fields, Refusal> {
+    let parsed = match std::str::from_utf8(bytes).map(Fields::parse) {
         Ok(parsed @ (Ok(_) | Err(ParseError::TooDeep))) => parsed,
-        _ => json::parse_object(&json::repair(bytes)).inspect(|_| *irregular = true),
+        _ => Fields::parse(&json::repair(bytes)).inspect(|_| *irregular = true),
     };
     parsed.map_err(|error| match error {
         ParseError::TooDeep => Refusal::too_deep(&format!("the token's {name}")),

@@ -16,9 +16,8 @@ use std::borrow::Cow;
 
 use serde_json::Value;
 
-use crate::json::{self, BadField, Object};
+use crate::json::{self, BadField, Fields, Json, Object};
 use crate::jws::{Algorithm, Content};
-use crate::outline::Outline;
 use crate::refusal::{Checks, Code, Refusal};
 use crate::settings::{ConfigError, Settings};
 use crate::text;
@@ -39,6 +38,15 @@ pub enum Request {
     Room(Room),
     /// A request of another profile, in the form of `request` in `POST /v1/verify`.
     Json(Value),
+}
+
+impl Request {
+    fn to_json(&self) -> Option<Json> {
+        match self {
+            Self::Json(value) => Some(value.into()),
+            Self::Room(_) => None,
+        }
+    }
 }
 
 impl From<Room> for Request {
@@ -66,7 +74,7 @@ pub(crate) struct Dialect {
     pub(crate) algorithm: Option<Algorithm>,
     /// Whether `typ` must be exactly `JWT`, and base64 padding and faulty JSON are refused.
     pub(crate) strict_form: bool,
-    marks: fn(&Object) -> Marks,
+    marks: fn(&Fields) -> Marks,
     pub(crate) build: Build,
 }
 
@@ -92,14 +100,14 @@ impl Marks {
 pub(crate) trait Profile: Any + Send + Sync {
     fn times(&self) -> &Times;
 
-    fn check_times(&self, claims: &Object, now: i64, checks: &mut Checks) {
+    fn check_times(&self, claims: &Fields, now: i64, checks: &mut Checks) {
         self.times().check(claims, now, checks);
     }
 
     /// Every rule that depends on neither the time nor a request.
     fn check_claims(&self, token: &Content, checks: &mut Checks);
 
-    fn authorize(&self, claims: &Object, request: &Request, checks: &mut Checks);
+    fn authorize(&self, claims: &Fields, request: &Request, checks: &mut Checks);
 
     fn mint(&self, order: &Mint, now: i64) -> Result<Object, String>;
 
@@ -108,17 +116,12 @@ pub(crate) trait Profile: Any + Send + Sync {
         Err(Refusal::new(Code::NotPermitted, "Not permitted").with_hint("this realm's profile has no forward auth"))
     }
 
-    fn user<'a>(&self, _claims: &'a Object) -> User<'a> {
+    fn user<'a>(&self, _claims: &'a Fields) -> User<'a> {
         User::default()
     }
 
-    fn issued_at(&self, claims: &Object) -> Option<f64> {
-        claims.get("iat").and_then(Value::as_f64)
-    }
-
-    /// The claims that the rules and [`user`](Self::user) read, where that is much less than a token holds.
-    fn outline(&self) -> Option<&'static Outline> {
-        None
+    fn issued_at(&self, claims: &Fields) -> Option<f64> {
+        claims.get("iat").and_then(Json::as_f64)
     }
 
     fn allows_empty_token(&self) -> bool {
@@ -136,7 +139,7 @@ pub(crate) struct User<'a> {
 impl Dialect {
     /// Refuses a token that is plainly another dialect's. Each dialect ignores claims that it does not know, so
     /// without this rule realms that share a key could take each other's tokens.
-    pub(crate) fn check_is_own(&self, claims: &Object, checks: &mut Checks) {
+    pub(crate) fn check_is_own(&self, claims: &Fields, checks: &mut Checks) {
         let own = (self.marks)(claims);
         let other = DIALECTS.iter().find(|other| own < Marks::Clear && (other.marks)(claims) > own);
         let outcome = Refusal::unless(other.is_none(), Code::WrongDialect, "Token is for another service");
@@ -151,28 +154,28 @@ impl Dialect {
 /// Checks a claim that must be exactly the value of a setting.
 fn check_equal(
     claim: &'static str,
-    held: Option<&Value>,
+    held: Option<&Json>,
     setting: (&'static str, &str),
     code: Code,
     checks: &mut Checks,
 ) {
     let (setting, expected) = setting;
-    let outcome = match held.and_then(Value::as_str) {
+    let outcome = match held.and_then(Json::as_str) {
         Some(held) if held == expected => Ok(()),
         _ => Err(Refusal::new(code, format!("invalid '{claim}' claim"))),
     };
     checks.record(claim, setting, outcome, || (json::show(held), text::quote(expected)));
 }
 
-/// Reads the `request` of a profile other than Jitsi's, and records a refusal if it is malformed.
+/// Reads the [`Request::to_json`] of a profile other than Jitsi's, and records a refusal if it is malformed.
 fn read_request<'a, T>(
-    request: &'a Request,
+    request: &'a Option<Json>,
     read: impl FnOnce(&json::Field<'a>) -> Result<T, BadField>,
     checks: &mut Checks,
 ) -> Option<T> {
     let read = match request {
-        Request::Json(value) => read(&json::Field::root("request", value)).map_err(Refusal::bad_field),
-        Request::Room(_) => Err(Refusal::bad_request("this realm's profile takes `request`, not `room` or `tenant`")),
+        Some(value) => read(&json::Field::root("request", value)).map_err(Refusal::bad_field),
+        None => Err(Refusal::bad_request("this realm's profile takes `request`, not `room` or `tenant`")),
     };
     read.map_err(|refusal| checks.refuse("request", refusal)).ok()
 }

@@ -24,9 +24,10 @@ impl Rules {
     pub(crate) fn judge_at(&self, claims: &Value, request: Option<Request>, now: i64) -> Result<(), Refusal> {
         let claims = claims.as_object().unwrap();
         let token = jws::sign(Algorithm::Hs256, SigningKey::Secret(&Secret::new("s")), Some("kid"), claims).unwrap();
-        let mut checks = Checks::default();
+        let (token, mut checks) = (Unverified::parse(&token).unwrap(), Checks::default());
+        let claims = &token.untrusted().claims;
         self.0.check_times(claims, now, &mut checks);
-        self.0.check_claims(Unverified::parse(&token).unwrap().untrusted(), &mut checks);
+        self.0.check_claims(token.untrusted(), &mut checks);
         if let Some(request) = request {
             self.0.authorize(claims, &request, &mut checks);
         }

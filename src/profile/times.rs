@@ -1,9 +1,7 @@
 //! The rules on `exp` and `nbf` that every dialect shares.
 
-use serde_json::Value;
-
 use crate::clock;
-use crate::json::{self, Object};
+use crate::json::{self, Fields, Json};
 use crate::refusal::{Checks, Code, Refusal};
 use crate::settings::{ConfigError, Settings};
 
@@ -43,12 +41,12 @@ impl Times {
         self.max_lifetime.map_or(usual, |most| most.min(usual))
     }
 
-    pub(super) fn check(&self, claims: &Object, now: i64, checks: &mut Checks) {
+    pub(super) fn check(&self, claims: &Fields, now: i64, checks: &mut Checks) {
         self.check_exp(claims.get("exp"), now, checks);
         self.check_start("nbf", claims.get("nbf"), now, checks);
     }
 
-    pub(super) fn check_exp(&self, claim: Option<&Value>, now: i64, checks: &mut Checks) {
+    pub(super) fn check_exp(&self, claim: Option<&Json>, now: i64, checks: &mut Checks) {
         let Some(claim) = claim else {
             // A token that never expires has more time left than any `max_lifetime`.
             let optional = !self.require_exp && self.max_lifetime.is_none();
@@ -79,9 +77,9 @@ impl Times {
     }
 
     /// Checks a claim, such as `nbf`, that must not lie ahead.
-    pub(super) fn check_start(&self, name: &'static str, claim: Option<&Value>, now: i64, checks: &mut Checks) {
+    pub(super) fn check_start(&self, name: &'static str, claim: Option<&Json>, now: i64, checks: &mut Checks) {
         let latest = (now + self.nbf_leeway) as f64;
-        let outcome = match claim.map(Value::as_f64) {
+        let outcome = match claim.map(Json::as_f64) {
             Some(None) => Err(Refusal::new(Code::NbfInvalid, format!("{name} must be number"))),
             Some(Some(start)) if start > latest => Err(too_early(name, start, start - now as f64)),
             _ => Ok(()),
@@ -113,7 +111,7 @@ fn too_early(name: &str, start: f64, ahead: f64) -> Refusal {
     Refusal::new(Code::NotYetValid, format!("Not acceptable by {name}")).with_hint(advice)
 }
 
-fn show_time(claim: &Value) -> String {
+fn show_time(claim: &Json) -> String {
     match claim.as_f64() {
         Some(seconds) if (0.0..SURELY_MILLISECONDS).contains(&seconds) => format!("{claim} ({})", clock::date(seconds)),
         _ => json::show(Some(claim)),

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::{Dialect, Marks, Mint, Profile, Request, Times, User, check_equal, read_request, record_grant};
-use crate::json::{self, BadField, Field, Object};
+use crate::json::{self, BadField, Field, Fields, Json, Object};
 use crate::jws::{Algorithm, Content};
 use crate::refusal::{Checks, Code, Refusal};
 use crate::text::quote;
@@ -38,7 +38,7 @@ pub(crate) const DIALECT: Dialect = Dialect {
     // An identity provider's token may have a `userName` too, but it has an `iat`.
     marks: |claims| {
         let own_purpose = claims.get("sub").is_some_and(|sub| sub == DEFAULT_SUBJECT);
-        Marks::of(false, claims.contains_key("userName") && (own_purpose || !claims.contains_key("iat")))
+        Marks::of(false, claims.has("userName") && (own_purpose || !claims.has("iat")))
     },
     build: |_, settings| {
         let text = |key, default: &str| settings.string(key).map(|value| value.unwrap_or(default).to_owned());
@@ -80,7 +80,7 @@ impl Profile for Tsurugi {
     }
 
     /// The token itself grants nothing. A realm calls [`authorize_with`] once it has the user's rights.
-    fn authorize(&self, _: &Object, request: &Request, checks: &mut Checks) {
+    fn authorize(&self, _: &Fields, request: &Request, checks: &mut Checks) {
         authorize_with(&Rights::new(), request, checks);
     }
 
@@ -96,24 +96,25 @@ impl Profile for Tsurugi {
         })))
     }
 
-    fn user<'a>(&self, claims: &'a Object) -> User<'a> {
+    fn user<'a>(&self, claims: &'a Fields) -> User<'a> {
         User { id: claims.get("userName").and_then(json::identifier), ..User::default() }
     }
 
-    fn issued_at(&self, claims: &Object) -> Option<f64> {
-        claims.get("nbf").and_then(Value::as_f64)
+    fn issued_at(&self, claims: &Fields) -> Option<f64> {
+        claims.get("nbf").and_then(Json::as_f64)
     }
 }
 
 /// The table that a well-formed request is about.
-pub(crate) fn table_of(request: &Request) -> Result<&str, Refusal> {
+pub(crate) fn table_of(request: &Request) -> Result<String, Refusal> {
     let mut checks = Checks::default();
-    let asked = read_request(request, read_access, &mut checks);
-    checks.verdict().map(|()| asked.unwrap_or_default().0)
+    let table = read_request(&request.to_json(), read_access, &mut checks).map(|(table, _)| table.to_owned());
+    checks.verdict().map(|()| table.unwrap_or_default())
 }
 
 pub(crate) fn authorize_with(rights: &Rights, request: &Request, checks: &mut Checks) {
-    let Some((table, letter)) = read_request(request, read_access, checks) else { return };
+    let request = request.to_json();
+    let Some((table, letter)) = read_request(&request, read_access, checks) else { return };
     let grant = match rights.get(table) {
         Some(letters) if letters.contains(letter) => Ok(()),
         Some(letters) => Err(format!("{} on that table", quote(letters))),
@@ -154,7 +155,10 @@ mod tests {
         let valid = [1_649_050_630, 1_649_050_631, 1_649_050_930, 1_649_050_931]
             .map(|now| rules.judge_at(&claims, None, now).is_ok());
         assert_eq!(valid, [false, true, true, false]);
-        assert_eq!(Value::from(rules.0.mint(&Mint::new().user("tsurugi_user"), 1_649_050_631).unwrap()), claims);
+        assert_eq!(
+            serde_json::Value::from(rules.0.mint(&Mint::new().user("tsurugi_user"), 1_649_050_631).unwrap()),
+            claims
+        );
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Realm;
-use crate::json::Object;
+use crate::json::Fields;
 use crate::profile::{Mint, Request, tsurugi};
 use crate::refusal::{Checks, Code, Refusal};
 use crate::store::postgres::Database;
@@ -27,18 +27,18 @@ impl Realm {
     pub async fn get_acls(&self, token: &str) -> Result<BTreeMap<String, String>, Refusal> {
         let database = self.database()?;
         let verified = self.verify(token).await?;
-        database.rights(&self.config.profile.user(verified.claims()).id.unwrap_or_default(), None).await
+        database.rights(&self.config.profile.user(&verified.content().claims).id.unwrap_or_default(), None).await
     }
 
     pub(super) async fn check_table_rights(
         &self,
         database: &Database,
-        claims: &Object,
+        claims: &Fields,
         request: &Request,
         checks: &mut Checks,
     ) {
         let role = self.config.profile.user(claims).id.unwrap_or_default();
-        match async { database.rights(&role, Some(tsurugi::table_of(request)?)).await }.await {
+        match async { database.rights(&role, Some(&tsurugi::table_of(request)?)).await }.await {
             Ok(rights) => tsurugi::authorize_with(&rights, request, checks),
             Err(refusal) => checks.refuse("request", refusal),
         }

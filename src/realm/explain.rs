@@ -38,11 +38,7 @@ impl Realm {
         let examined = match token {
             Some(token) => self.examine(token, Circumstances::default(), &mut checks).await,
             None => {
-                self.admit(None, None, None)
-                    .await
-                    .err()
-                    .into_iter()
-                    .for_each(|refusal| checks.refuse("token", refusal));
+                self.admit(None, None).await.err().into_iter().for_each(|refusal| checks.refuse("token", refusal));
                 None
             }
         };
@@ -63,8 +59,8 @@ impl Realm {
             reason: refusal.map(|refusal| refusal.reason().into()),
             room: room.map(|room| room.name().into()),
             tenant: room.and_then(Room::tenant).map(String::from),
-            header: examined.as_ref().map(|examined| examined.content().header.clone()),
-            claims: examined.as_ref().map(|examined| examined.content().claims.clone()),
+            header: examined.as_ref().map(|examined| examined.content().header.to_object()),
+            claims: examined.as_ref().map(|examined| examined.content().claims.to_object()),
             checks,
         }
     }

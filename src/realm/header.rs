@@ -1,9 +1,7 @@
 //! The rules on a token's header. `jwk`, `jku` and `x5u` are never read.
 
-use serde_json::Value;
-
 use super::{Circumstances, Realm};
-use crate::json::{self, Object};
+use crate::json::{self, Fields, Json};
 use crate::jws::{Algorithm, Content, Unverified};
 use crate::refusal::{Checks, Code, Refusal};
 use crate::text::{self, quote};
@@ -28,11 +26,11 @@ impl Realm {
                 (json::show(Some(crit)), "nothing, as no extension is understood".into())
             });
         }
-        let named = header.get("alg").and_then(Value::as_str);
+        let named = header.get("alg").and_then(Json::as_str);
         let algorithm = keys.algorithms.iter().copied().find(|algorithm| Some(algorithm.name()) == named);
         let kid_decides = keys.finds_by_kid() && keys.fixed.is_empty() && circumstances.key.is_none();
         let needs_kid = kid_decides && algorithm.map_or(keys.secrets.is_empty(), |algorithm| !algorithm.is_hmac());
-        let lacks_kid = needs_kid && !header.get("kid").is_some_and(Value::is_string);
+        let lacks_kid = needs_kid && token.untrusted().kid().is_none();
         if needs_kid {
             let outcome = Refusal::unless(!lacks_kid, Code::KidMissing, "'kid' claim is missing");
             checks.record(
@@ -55,12 +53,12 @@ impl Realm {
 
     pub(super) fn check_kid_binding(&self, token: &Content, checks: &mut Checks) {
         let has_key_pair = || {
-            token.header.get("alg").and_then(Value::as_str).and_then(Algorithm::named).is_none_or(|alg| !alg.is_hmac())
+            token.header.get("alg").and_then(Json::as_str).and_then(Algorithm::named).is_none_or(|alg| !alg.is_hmac())
         };
         if !self.config.bind_kid_to_tenant || !has_key_pair() {
             return;
         }
-        let sub = token.claims.get("sub").and_then(Value::as_str).unwrap_or_default();
+        let sub = token.claims.get("sub").and_then(Json::as_str).unwrap_or_default();
         let bound = token.kid().and_then(|kid| kid.strip_prefix(sub)).is_some_and(|rest| rest.starts_with('/'));
         let outcome = Refusal::unless(bound, Code::KidTenantMismatch, "The key does not belong to the token's tenant");
         checks.record("kid", "bind_kid_to_tenant", outcome, || {
@@ -68,11 +66,11 @@ impl Realm {
         });
     }
 
-    fn check_type(&self, header: &Object, checks: &mut Checks) {
+    fn check_type(&self, header: &Fields, checks: &mut Checks) {
         let (claim, others, strict) = (header.get("typ"), &self.config.accepted_types, self.config.dialect.strict_form);
         let accepted = match claim {
             None => !strict,
-            Some(Value::String(typ)) if !strict => {
+            Some(Json::String(typ)) if !strict => {
                 typ.eq_ignore_ascii_case("JWT") || others.iter().any(|other| typ.eq_ignore_ascii_case(other))
             }
             Some(typ) => typ == "JWT",

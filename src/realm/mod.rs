@@ -15,11 +15,10 @@ use prometheus_client::metrics::counter::Counter;
 
 use crate::clock;
 use crate::config::RealmConfig;
-use crate::json::Object;
+use crate::json::Fields;
 use crate::jws::{Content, PublicKey, Unverified, Verified};
 use crate::keys::{KeyFolder, RemoteSource};
 use crate::metrics::METRICS;
-use crate::outline::Outline;
 use crate::profile::Request;
 use crate::refusal::{Checks, Code, Refusal};
 use crate::settings::ConfigError;
@@ -47,8 +46,6 @@ pub(crate) struct Circumstances<'a> {
     pub(crate) logged_in: Option<i64>,
     /// A key from one of Prosody's modules, in place of the realm's own.
     pub(crate) key: Option<&'a PublicKey>,
-    /// The claims that the caller needs, if not all.
-    pub(crate) outline: Option<&'a Outline>,
 }
 
 /// A token that parsed, whether or not its signature held.
@@ -90,12 +87,11 @@ impl Realm {
         &self,
         token: Option<&str>,
         request: Option<&Request>,
-        outline: Option<&Outline>,
     ) -> Result<Option<Verified>, Refusal> {
         let Some(token) = token else {
             return if self.config.profile.allows_empty_token() { Ok(None) } else { Err(self.token_missing()) };
         };
-        let verified = self.verify_in(token, Circumstances { outline, ..Circumstances::default() }).await?;
+        let verified = self.verify_in(token, Circumstances::default()).await?;
         if let Some(request) = request {
             self.grants(&verified, request).await?;
         }
@@ -117,7 +113,7 @@ impl Realm {
 
     pub(crate) async fn grants(&self, token: &Verified, request: &Request) -> Result<(), Refusal> {
         let mut checks = Checks::default();
-        self.check_request(token.claims(), request, &mut checks).await;
+        self.check_request(&token.content().claims, request, &mut checks).await;
         checks.verdict()
     }
 
@@ -137,9 +133,7 @@ impl Realm {
         circumstances: Circumstances<'_>,
         checks: &mut Checks,
     ) -> Option<Examined<'t>> {
-        let token = Unverified::parse_keeping(token, circumstances.outline)
-            .map_err(|refusal| checks.refuse("form", refusal))
-            .ok()?;
+        let token = Unverified::parse(token).map_err(|refusal| checks.refuse("form", refusal)).ok()?;
         let examined = match self.check_header(&token, circumstances, checks) {
             Some(algorithm) if !checks.settled() => {
                 self.check_signature(token, algorithm, circumstances.key, checks).await
@@ -159,7 +153,7 @@ impl Realm {
         Some(examined)
     }
 
-    async fn check_request(&self, claims: &Object, request: &Request, checks: &mut Checks) {
+    async fn check_request(&self, claims: &Fields, request: &Request, checks: &mut Checks) {
         match &self.config.database {
             Some(database) => Box::pin(self.check_table_rights(database, claims, request, checks)).await,
             None => self.config.profile.authorize(claims, request, checks),

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::Realm;
 use crate::clock;
-use crate::json;
+use crate::json::{self, Json};
 use crate::jws::{Content, Unverified, Verified};
 use crate::refusal::{Checks, Code, Refusal};
 use crate::store::{Id, Kind, Marks, Revocation, Store};
@@ -164,7 +164,7 @@ impl Realm {
 }
 
 fn expiry(token: &Content) -> Option<i64> {
-    let exp = token.claims.get("exp").and_then(Value::as_f64);
+    let exp = token.claims.get("exp").and_then(Json::as_f64);
     exp.filter(|exp| *exp < f64::from(u32::MAX)).map(|exp| exp.ceil().max(0.0) as i64)
 }
 
@@ -189,6 +189,6 @@ fn one_or_many<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<
         Value::Array(values) => values,
         value => vec![value],
     };
-    let texts: Option<_> = values.iter().map(|value| json::identifier(value).map(String::from)).collect();
+    let texts: Option<_> = values.iter().map(|value| json::identifier(&value.into()).map(String::from)).collect();
     texts.ok_or_else(|| serde::de::Error::custom("expected a string or a list of strings"))
 }

@@ -1,18 +1,16 @@
 //! Whether a good token opens a room.
 
-use serde_json::Value;
-
 use super::pattern::Pattern;
 use super::room::{same_name, split_tenant};
 use super::{Jitsi, Room, is_pattern};
-use crate::json::{self, Object};
+use crate::json::{self, Fields, Json};
 use crate::refusal::{Checks, Code, Refusal};
 use crate::text::{self, quote};
 
 const MISMATCH: &str = "Room and token mismatched";
 
 impl Jitsi {
-    pub(super) fn check_join(&self, claims: &Object, room: &Room, checks: &mut Checks) {
+    pub(super) fn check_join(&self, claims: &Fields, room: &Room, checks: &mut Checks) {
         let Some(claim) = claims.get("room") else {
             // With domain verification on, stock takes a pattern flag without a pattern for a broken pattern.
             let broken = self.verify_domain && is_pattern(claims);
@@ -41,9 +39,9 @@ impl Jitsi {
     }
 
     /// Whether `context.tenant` differs from the `prefix` in the client's URL.
-    pub(crate) fn tenant_differs(&self, claims: &Object, prefix: &str) -> bool {
+    pub(crate) fn tenant_differs(&self, claims: &Fields, prefix: &str) -> bool {
         let tenant = claims.get("context").and_then(|context| json::identifier(context.get("tenant")?));
-        self.verify_domain && claims.contains_key("room") && tenant.is_some_and(|tenant| !same_name(&tenant, prefix))
+        self.verify_domain && claims.has("room") && tenant.is_some_and(|tenant| !same_name(&tenant, prefix))
     }
 
     /// Without domain verification `sub` is not read, so only the room claim can hold a token to its tenant.
@@ -99,8 +97,8 @@ impl Jitsi {
         .map_err(|refusal| refusal.with_condition("room-name-does-not-match"))
     }
 
-    fn check_domain(&self, claim: Option<&Value>, room: &Room, checks: &mut Checks) {
-        let sub = claim.and_then(Value::as_str);
+    fn check_domain(&self, claim: Option<&Json>, room: &Room, checks: &mut Checks) {
+        let sub = claim.and_then(Json::as_str);
         let fits = sub.is_some_and(|sub| match room.tenant() {
             _ if sub == "*" => true,
             Some(tenant) => same_name(sub, tenant),

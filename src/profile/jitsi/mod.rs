@@ -8,13 +8,12 @@ mod tests;
 
 use std::borrow::Cow;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::mint::new_jti;
 use super::{Dialect, Forwarded, Marks, Mint, Profile, Request, Times, User};
-use crate::json::{self, Object};
+use crate::json::{self, Fields, Json, Object};
 use crate::jws::Content;
-use crate::outline::Outline;
 use crate::refusal::{Checks, Code, Refusal};
 use crate::settings::{ConfigError, Settings};
 use crate::text;
@@ -48,9 +47,7 @@ pub(crate) const DIALECT: Dialect = Dialect {
     variables: &[],
     algorithm: None,
     strict_form: false,
-    marks: |claims| {
-        Marks::of(claims.contains_key("room") && claims.contains_key("iss"), claims.contains_key("context"))
-    },
+    marks: |claims| Marks::of(claims.has("room") && claims.has("iss"), claims.has("context")),
     build: |realm, settings| Ok(Box::new(Jitsi::new(realm, settings)?)),
 };
 
@@ -115,7 +112,7 @@ impl Jitsi {
         self.verify_domain && self.require_room
     }
 
-    fn check_issuer(&self, claim: Option<&Value>, checks: &mut Checks) {
+    fn check_issuer(&self, claim: Option<&Json>, checks: &mut Checks) {
         let outcome = match claim {
             None => Err(Refusal::new(Code::IssMissing, "'iss' claim is missing")),
             Some(issuer) => Refusal::unless(accepts(&self.issuers, issuer), Code::IssInvalid, "invalid 'iss' claim"),
@@ -125,7 +122,7 @@ impl Jitsi {
         });
     }
 
-    fn check_audience(&self, claim: Option<&Value>, checks: &mut Checks) {
+    fn check_audience(&self, claim: Option<&Json>, checks: &mut Checks) {
         let accepted = |audience| accepts(&self.audiences, audience);
         let outcome = match claim {
             None => Err(Refusal::new(Code::AudMissing, "'aud' claim is missing")),
@@ -137,7 +134,7 @@ impl Jitsi {
         checks.record("aud", "asap_accepted_audiences", outcome, || (json::show(claim), describe(&self.audiences)));
     }
 
-    fn check_room_claim(&self, claim: Option<&Value>, checks: &mut Checks) {
+    fn check_room_claim(&self, claim: Option<&Json>, checks: &mut Checks) {
         let outcome = match claim {
             None if !self.require_room => Ok(()),
             None => Err(Refusal::new(Code::RoomMissing, "room claim is missing").with_condition("not-authorized")),
@@ -147,8 +144,8 @@ impl Jitsi {
         checks.record("room", "asap_require_room_claim", outcome, || (json::show(claim), expected.into()));
     }
 
-    fn check_wildcards(&self, claims: &Object, checks: &mut Checks) {
-        let star = ["room", "sub"].into_iter().find(|name| claims.get(*name).is_some_and(|claim| claim == "*"));
+    fn check_wildcards(&self, claims: &Fields, checks: &mut Checks) {
+        let star = ["room", "sub"].into_iter().find(|name| claims.get(name).is_some_and(|claim| claim == "*"));
         let outcome =
             Refusal::unless(star.is_none() && !is_pattern(claims), Code::WildcardRefused, "Wildcards are not allowed");
         checks.record(star.unwrap_or("room"), "allow_wildcards", outcome, || {
@@ -171,7 +168,7 @@ impl Profile for Jitsi {
         let sub = claims.get("sub");
         let outcome = match sub {
             None => Err(Refusal::new(Code::SubMissing, "sub claim is missing").with_condition("not-authorized")),
-            Some(sub) => Refusal::unless(sub.is_string(), Code::SubInvalid, "invalid 'sub' claim"),
+            Some(sub) => Refusal::unless(sub.as_str().is_some(), Code::SubInvalid, "invalid 'sub' claim"),
         };
         checks.record("sub", "", outcome, || (json::show(sub), "a string".into()));
         if !self.allow_wildcards {
@@ -179,7 +176,7 @@ impl Profile for Jitsi {
         }
     }
 
-    fn authorize(&self, claims: &Object, request: &Request, checks: &mut Checks) {
+    fn authorize(&self, claims: &Fields, request: &Request, checks: &mut Checks) {
         match request {
             Request::Room(room) => self.check_join(claims, room, checks),
             Request::Json(_) => {
@@ -218,21 +215,15 @@ impl Profile for Jitsi {
         Ok((token, Room::from_path(call.path)?.into()))
     }
 
-    fn user<'a>(&self, claims: &'a Object) -> User<'a> {
+    fn user<'a>(&self, claims: &'a Fields) -> User<'a> {
         let user = claims.get("context").and_then(|context| context.get("user"));
         let field = |name| user.and_then(|user| user.get(name)).and_then(json::identifier);
         let top = |name| claims.get(name).and_then(json::identifier);
-        if user.is_none() && !claims.contains_key("room") {
+        if user.is_none() && !claims.has("room") {
             // An identity provider's token, whose `sub` is the user.
             return User { id: top("user_id").or_else(|| top("sub")), name: top("name"), email: top("email") };
         }
         User { id: field("id").or_else(|| top("user_id")), name: field("name"), email: field("email") }
-    }
-
-    fn outline(&self) -> Option<&'static Outline> {
-        use Outline::{Only, Trimming, Whole};
-        const USER: Outline = Only(&[("id", Whole), ("name", Whole), ("email", Whole)]);
-        Some(&Trimming("context", &Only(&[("user", USER), ("room", Only(&[("regex", Whole)])), ("tenant", Whole)])))
     }
 
     fn allows_empty_token(&self) -> bool {
@@ -250,15 +241,15 @@ fn base_domains(realm: &str, settings: &Settings) -> Result<Vec<String>, ConfigE
     Ok(domains.iter().map(|domain| domain.to_lowercase()).collect())
 }
 
-fn accepts(accepted: &[String], claim: &Value) -> bool {
-    !claim.is_null() && accepted.iter().any(|entry| entry == "*" || claim == entry)
+fn accepts(accepted: &[String], claim: &Json) -> bool {
+    !matches!(claim, Json::Null) && accepted.iter().any(|entry| entry == "*" || claim == entry.as_str())
 }
 
 fn describe(accepted: &[String]) -> String {
     if accepted.iter().any(|entry| entry == "*") { "any value".into() } else { text::quote_all(accepted) }
 }
 
-fn is_pattern(claims: &Object) -> bool {
+fn is_pattern(claims: &Fields) -> bool {
     let flag = claims.get("context").and_then(|context| context.get("room")?.get("regex"));
-    flag.is_some_and(|flag| flag == true || flag == "true")
+    flag.is_some_and(|flag| flag.as_bool() == Some(true) || flag == "true")
 }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::HashSet;
 
 use super::request::{Ask, Parameters, read_text};
-use crate::json::{BadField, Field, Object};
+use crate::json::{BadField, Field, Fields};
 use crate::text::{self, quote};
 
 pub(super) const KEYS: [&str; 6] = ["q_check", "h_check", "f_check", "p_check", "scopes", "api_vars"];
@@ -24,7 +24,7 @@ pub(super) struct Constraints<'a> {
 }
 
 impl<'a> Constraints<'a> {
-    pub(super) fn read(claims: &'a Object) -> Result<Self, BadField> {
+    pub(super) fn read(claims: &'a Fields) -> Result<Self, BadField> {
         let ext = Field::of(claims, "ext");
         ext.optional(Field::object)?;
         ext.get("scopes").optional(Field::object)?;

@@ -8,11 +8,11 @@ mod tests;
 use std::borrow::Cow;
 
 use hyper::header::SEC_WEBSOCKET_PROTOCOL;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::mint::new_jti;
 use super::{Dialect, Forwarded, Marks, Mint, Profile, Request, Times, User, check_equal, read_request, record_grant};
-use crate::json::{self, BadField, Field, Object};
+use crate::json::{self, BadField, Field, Fields, Json, Object};
 use crate::jws::{Algorithm, Content};
 use crate::refusal::{Checks, Code, Refusal};
 use crate::text::quote;
@@ -35,7 +35,7 @@ pub(super) const DIALECT: Dialect = Dialect {
         // Identity providers use `ext` too, so only Kumoi's own keys in it count.
         let constrained =
             claims.get("ext").is_some_and(|ext| constraints::KEYS.iter().any(|key| ext.get(key).is_some()));
-        let own_claim = ["pri", "gne", "nam", "mta", "cmu"].iter().any(|name| claims.contains_key(*name));
+        let own_claim = ["pri", "gne", "nam", "mta", "cmu"].iter().any(|name| claims.has(name));
         Marks::of(false, constrained || own_claim || claims.get("aud").is_some_and(|aud| aud == DEFAULT_AUDIENCE))
     },
     build: |_, settings| {
@@ -74,10 +74,11 @@ impl Profile for Kumoi {
         checks.shape("ext", Constraints::read(claims));
     }
 
-    fn authorize(&self, claims: &Object, request: &Request, checks: &mut Checks) {
-        let Some(ask) = read_request(request, Ask::read, checks) else { return };
+    fn authorize(&self, claims: &Fields, request: &Request, checks: &mut Checks) {
+        let request = request.to_json();
+        let Some(ask) = read_request(&request, Ask::read, checks) else { return };
         if let Some(permission) = ask.permission {
-            let held = claims.get("pri").and_then(Value::as_array);
+            let held = claims.get("pri").and_then(Json::as_array);
             let granted = held.is_some_and(|held| held.iter().any(|name| name == permission || name == "manage"));
             let grant = if granted { Ok(()) } else { Err(json::show(claims.get("pri"))) };
             record_grant("pri", grant, || format!("{} or \"manage\"", quote(permission)), checks);
@@ -100,7 +101,8 @@ impl Profile for Kumoi {
             "sub": order.user,
             "nam": order.name,
         }));
-        let known = Field::of(&claims, "pri").optional(|list| list.each(|name| name.one_of(PERMISSIONS)));
+        let known = Field::of(&Fields::from(&claims), "pri")
+            .optional(|list| list.each(|name| name.one_of(PERMISSIONS).map(drop)));
         known.map_err(|field| field.to_string())?;
         Ok(claims)
     }
@@ -113,18 +115,19 @@ impl Profile for Kumoi {
         Ok((token, request::from_forwarded(call).into()))
     }
 
-    fn user<'a>(&self, claims: &'a Object) -> User<'a> {
+    fn user<'a>(&self, claims: &'a Fields) -> User<'a> {
         let claim = |name| claims.get(name).and_then(json::identifier);
         User { id: claim("sub"), name: claim("nam"), email: None }
     }
 }
 
-fn check_optional_claims(claims: &Object) -> Result<(), BadField> {
+fn check_optional_claims(claims: &Fields) -> Result<(), BadField> {
     for (name, most) in [("jti", 36), ("sub", 64), ("nam", 64), ("gne", ID_CHARS)] {
         Field::of(claims, name).optional(|claim| short_string(claim, most))?;
     }
     for name in ["mta", "cmu"] {
-        let fits = |value: &Value| (value.is_object() && value.to_string().len() <= OBJECT_BYTES).then_some(());
+        let fits =
+            |value: &Json| (value.as_object().is_some() && value.to_string().len() <= OBJECT_BYTES).then_some(());
         Field::of(claims, name)
             .optional(|claim| claim.read(&format!("an object of at most {OBJECT_BYTES} bytes"), fits))?;
     }

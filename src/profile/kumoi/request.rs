@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use serde_json::{Value, json};
 
 use super::PERMISSIONS;
-use crate::json::{BadField, Field, Object};
+use crate::json::{BadField, Field, Json, Object};
 use crate::profile::Forwarded;
 use crate::profile::forwarded::{api_segments, uri_invalid};
 use crate::refusal::Refusal;
@@ -75,7 +75,7 @@ impl<'a> Ask<'a> {
             form: parameters("form")?,
             count: request
                 .get("count")
-                .optional(|count| count.read("a whole number from 0", Value::as_u64))?
+                .optional(|count| count.read("a whole number from 0", |count| count.as_number()?.as_u64()))?
                 .map(|count| count as f64),
         })
     }
@@ -94,8 +94,8 @@ impl<'a> Ask<'a> {
 /// A string as it is; a number or a boolean by its JSON text.
 pub(super) fn read_text<'a>(field: &Field<'a>) -> Result<Cow<'a, str>, BadField> {
     field.read("a string, a number or a boolean", |value| match value {
-        Value::String(text) => Some(text.into()),
-        Value::Number(_) | Value::Bool(_) => Some(value.to_string().into()),
+        Json::String(text) => Some(text.as_str().into()),
+        Json::Number(_) | Json::Bool(_) => Some(value.to_string().into()),
         _ => None,
     })
 }
@@ -103,8 +103,11 @@ pub(super) fn read_text<'a>(field: &Field<'a>) -> Result<Cow<'a, str>, BadField>
 fn read_parameters<'a>(field: &Field<'a>, ignore_case: bool) -> Result<Parameters<'a>, BadField> {
     let mut parameters = Parameters::new();
     for (name, value) in field.entries()? {
-        let values =
-            if value.value().is_some_and(Value::is_array) { value.each(read_text)? } else { vec![read_text(&value)?] };
+        let values = if value.value().and_then(Json::as_array).is_some() {
+            value.each(read_text)?
+        } else {
+            vec![read_text(&value)?]
+        };
         let name = if ignore_case { name.to_ascii_lowercase().into() } else { name.into() };
         parameters.entry(name).or_default().extend(values);
     }

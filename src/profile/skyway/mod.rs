@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::mint::{new_jti, parse_uuid};
 use super::{Dialect, Marks, Mint, Profile, Request, Times, check_equal, read_request, record_grant};
-use crate::json::{self, BadField, Field, Object};
+use crate::json::{self, BadField, Field, Fields, Json, Object};
 use crate::jws::{Algorithm, Content};
 use crate::refusal::{Checks, Code, Refusal};
 use request::Ask;
@@ -70,7 +70,7 @@ impl UnknownActions {
 }
 
 impl<'a> Scope<'a> {
-    fn read(claims: &'a Object, unknown: UnknownActions) -> Result<Self, BadField> {
+    fn read(claims: &'a Fields, unknown: UnknownActions) -> Result<Self, BadField> {
         let scope = Field::of(claims, "scope").object()?;
         match version(claims)? {
             3 => rooms::App::read(&scope, unknown).map(Self::Rooms),
@@ -79,13 +79,13 @@ impl<'a> Scope<'a> {
     }
 }
 
-fn version(claims: &Object) -> Result<u8, BadField> {
-    let known = |version: &Value| (1..=3).find(|known| version.as_f64() == Some(f64::from(*known)));
+fn version(claims: &Fields) -> Result<u8, BadField> {
+    let known = |version: &Json| (1..=3).find(|known| version.as_f64() == Some(f64::from(*known)));
     Ok(Field::of(claims, "version").optional(|version| version.read("1, 2 or 3", known))?.unwrap_or(1))
 }
 
 impl SkyWay {
-    fn check_form(&self, claims: &Object, unknown: UnknownActions, checks: &mut Checks) {
+    fn check_form(&self, claims: &Fields, unknown: UnknownActions, checks: &mut Checks) {
         checks.shape("jti", Field::of(claims, "jti").read("a UUID", |jti| parse_uuid(jti.as_str()?)));
         let iat = Field::of(claims, "iat");
         match version(claims) {
@@ -123,9 +123,9 @@ impl Profile for SkyWay {
         &self.times
     }
 
-    fn check_times(&self, claims: &Object, now: i64, checks: &mut Checks) {
+    fn check_times(&self, claims: &Fields, now: i64, checks: &mut Checks) {
         self.times.check(claims, now, checks);
-        let time = |name| claims.get(name).and_then(Value::as_f64);
+        let time = |name| claims.get(name).and_then(Json::as_f64);
         let (now, iat) = (now as f64, time("iat"));
         let issued = iat.is_none_or(|iat| iat <= now + IAT_TOLERANCE as f64);
         checks.record("iat", "", Refusal::unless(issued, Code::NotYetValid, "Not acceptable by iat"), || {
@@ -148,8 +148,9 @@ impl Profile for SkyWay {
         self.check_form(&token.claims, UnknownActions::Ignore, checks);
     }
 
-    fn authorize(&self, claims: &Object, request: &Request, checks: &mut Checks) {
-        let Some(ask) = read_request(request, Ask::read, checks) else { return };
+    fn authorize(&self, claims: &Fields, request: &Request, checks: &mut Checks) {
+        let request = request.to_json();
+        let Some(ask) = read_request(&request, Ask::read, checks) else { return };
         let grant = match Scope::read(claims, UnknownActions::Ignore) {
             Ok(Scope::Tree(app)) => app.grant(&ask),
             Ok(Scope::Rooms(app)) => app.grant(&ask),
@@ -164,8 +165,9 @@ impl Profile for SkyWay {
         let mut claims = order.claims_over(json!({"jti": new_jti(), "iat": now, "exp": exp}));
         self.complete(&mut claims);
         let mut checks = Checks::default();
-        self.check_times(&claims, now, &mut checks);
-        self.check_form(&claims, UnknownActions::Refuse, &mut checks);
+        let fields = Fields::from(&claims);
+        self.check_times(&fields, now, &mut checks);
+        self.check_form(&fields, UnknownActions::Refuse, &mut checks);
         checks.verdict().map(|()| claims).map_err(|refusal| refusal.hint().into())
     }
 }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::UnknownActions;
 use super::request::{Ask, Resource};
 use super::selector::Selector;
-use crate::json::{BadField, Field};
+use crate::json::{BadField, Field, Json};
 
 pub(super) struct App<'a> {
     pub(super) id: &'a str,
@@ -115,7 +115,7 @@ impl Reader {
             actions: self.actions(entry, Resource::SfuBot)?,
             forwardings: match forwardings.value() {
                 None => Vec::new(),
-                Some(Value::Object(_)) => vec![self.actions(&forwardings, Resource::Forwarding)?],
+                Some(Json::Object(_)) => vec![self.actions(&forwardings, Resource::Forwarding)?],
                 Some(_) => forwardings.each(|node| self.actions(node, Resource::Forwarding))?,
             },
         })

@@ -2,9 +2,7 @@
 
 use std::borrow::Cow;
 
-use serde_json::Value;
-
-use crate::json::{BadField, Field, Object};
+use crate::json::{BadField, Field, Fields, Json};
 use crate::profile::forwarded::api_segments;
 
 const METHODS: &[&str] = &["GET", "POST", "PUT", "PATCH", "DELETE"];
@@ -20,7 +18,7 @@ struct Entry<'a> {
 
 impl<'a> Acl<'a> {
     /// `None` for a token without one, which is unrestricted. Entries that grant nothing are left out.
-    pub(super) fn read(claims: &'a Object) -> Result<Option<Self>, BadField> {
+    pub(super) fn read(claims: &'a Fields) -> Result<Option<Self>, BadField> {
         Field::of(claims, "acl").optional(|acl| {
             let mut entries = Vec::new();
             for (pattern, options) in paths(acl)? {
@@ -50,12 +48,12 @@ impl<'a> Acl<'a> {
     }
 }
 
-pub(super) fn check_for_minting(claims: &Object) -> Result<(), BadField> {
+pub(super) fn check_for_minting(claims: &Fields) -> Result<(), BadField> {
     for (pattern, options) in Field::of(claims, "acl").optional(paths)?.unwrap_or_default() {
         pattern_segments(pattern).ok_or_else(|| options.bad("a pattern that starts with / and holds no whitespace"))?;
         options.object_of(&["methods", "filters"])?;
         options.get("methods").optional(|list| list.each(|method| method.one_of(METHODS)))?;
-        options.get("filters").optional(|filters| filters.read("an object", Value::as_object))?;
+        options.get("filters").optional(|filters| filters.read("an object", Json::as_object))?;
     }
     Ok(())
 }

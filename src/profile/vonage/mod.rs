@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::mint::{new_jti, parse_uuid};
 use super::{Dialect, Forwarded, Marks, Mint, Profile, Request, Times, User, check_equal, read_request, record_grant};
-use crate::json::{self, BadField, Field, Object};
+use crate::json::{self, BadField, Field, Fields, Json, Object};
 use crate::jws::{Algorithm, Content};
 use crate::refusal::{Checks, Code, Refusal};
 use crate::text::quote;
@@ -26,7 +26,7 @@ pub(super) const DIALECT: Dialect = Dialect {
     variables: &[],
     algorithm: Some(Algorithm::Rs256),
     strict_form: true,
-    marks: |claims| Marks::of(false, claims.contains_key("application_id") && !claims.contains_key("aud")),
+    marks: |claims| Marks::of(false, claims.has("application_id") && !claims.has("aud")),
     build: |_, settings| {
         Ok(Box::new(Vonage {
             app_id: settings.required_string("app_id")?.into(),
@@ -47,15 +47,16 @@ impl Profile for Vonage {
         &self.times
     }
 
-    fn check_times(&self, claims: &Object, now: i64, checks: &mut Checks) {
-        let iat = claims.get("iat").filter(|iat| iat.is_number());
-        let issued = iat.and_then(Value::as_f64);
-        let implied = issued.filter(|_| self.allow_missing_exp).map(|iat| Value::from(iat + f64::from(DEFAULT_TTL)));
+    fn check_times(&self, claims: &Fields, now: i64, checks: &mut Checks) {
+        let iat = claims.get("iat").filter(|iat| iat.as_number().is_some());
+        let issued = iat.and_then(Json::as_f64);
+        let implied =
+            issued.filter(|_| self.allow_missing_exp).map(|iat| Json::from(&Value::from(iat + f64::from(DEFAULT_TTL))));
         let exp = claims.get("exp").or(implied.as_ref());
         self.times.check_exp(exp, now, checks);
         self.times.check_start("nbf", claims.get("nbf"), now, checks);
         self.times.check_start("iat", iat, now, checks);
-        if let Some(ttl) = exp.and_then(Value::as_f64).zip(issued).map(|(exp, iat)| exp - iat) {
+        if let Some(ttl) = exp.and_then(Json::as_f64).zip(issued).map(|(exp, iat)| exp - iat) {
             let fits = (LEAST_TTL as f64..=MOST_TTL as f64).contains(&ttl);
             checks.record(
                 "exp",
@@ -81,8 +82,9 @@ impl Profile for Vonage {
         checks.shape("acl", Acl::read(claims));
     }
 
-    fn authorize(&self, claims: &Object, request: &Request, checks: &mut Checks) {
-        let Some((method, path)) = read_request(request, read_call, checks) else { return };
+    fn authorize(&self, claims: &Fields, request: &Request, checks: &mut Checks) {
+        let request = request.to_json();
+        let Some((method, path)) = read_request(&request, read_call, checks) else { return };
         let grant = match Acl::read(claims) {
             Ok(Some(acl)) => acl.admit(method, path),
             Ok(None) => Ok(()),
@@ -101,7 +103,7 @@ impl Profile for Vonage {
         Ok((call.bearer(), json!({"method": call.method()?, "path": call.path}).into()))
     }
 
-    fn user<'a>(&self, claims: &'a Object) -> User<'a> {
+    fn user<'a>(&self, claims: &'a Fields) -> User<'a> {
         User { id: claims.get("sub").and_then(json::identifier), ..User::default() }
     }
 }
@@ -120,14 +122,14 @@ pub(crate) fn claims_for(application_id: &str, order: &Mint, now: i64) -> Result
         "jti": new_jti(),
         "sub": order.user,
     }));
-    check_for_minting(&claims).map_err(|field| field.to_string())?;
+    check_for_minting(&Fields::from(&claims)).map_err(|field| field.to_string())?;
     Ok(claims)
 }
 
-fn check_for_minting(claims: &Object) -> Result<(), BadField> {
+fn check_for_minting(claims: &Fields) -> Result<(), BadField> {
     let random = |jti: &uuid::Uuid| jti.get_version_num() == 4 && jti.get_variant() == uuid::Variant::RFC4122;
     Field::of(claims, "jti").read("a UUID of version 4", |jti| parse_uuid(jti.as_str()?).filter(random))?;
-    Field::of(claims, "nbf").optional(|nbf| nbf.read("a whole number", Value::as_i64))?;
+    Field::of(claims, "nbf").optional(|nbf| nbf.read("a whole number", |nbf| nbf.as_number()?.as_i64()))?;
     acl::check_for_minting(claims)
 }
 

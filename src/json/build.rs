@@ -1,0 +1,128 @@
+//! Builds [`Fields`] from what serde_json reads.
+
+use std::fmt;
+use std::sync::LazyLock;
+
+use compact_str::CompactString;
+use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::Number;
+
+use super::{Fields, Json, ParseError};
+use crate::limits;
+
+/// Room for the claims of most tokens, so that their list never moves.
+const USUAL_FIELDS: usize = 12;
+
+impl Fields {
+    pub(crate) fn parse(text: &str) -> Result<Self, ParseError> {
+        // Any crate in a program can switch on serde_json's `arbitrary_precision`, which hands floats over as objects.
+        static FLOATS_ARE_NUMBERS: LazyLock<bool> = LazyLock::new(|| matches!(build("0.5"), Ok(Json::Number(_))));
+        match build(text) {
+            Ok(Json::Object(fields)) if *FLOATS_ARE_NUMBERS => Ok(fields),
+            // The general way has the words for each fault.
+            _ => super::parse_object(text).map(|object| Self::from(&object)),
+        }
+    }
+}
+
+fn build(text: &str) -> serde_json::Result<Json> {
+    let mut deserializer = serde_json::Deserializer::from_str(text);
+    let json = Builder { levels_left: limits::JSON_DEPTH }.deserialize(&mut deserializer)?;
+    deserializer.end().map(|()| json)
+}
+
+#[derive(Clone, Copy)]
+struct Builder {
+    levels_left: usize,
+}
+
+impl Builder {
+    fn inside<E: de::Error>(self) -> Result<Self, E> {
+        let levels_left = self.levels_left.checked_sub(1).ok_or_else(|| E::custom(ParseError::TooDeep))?;
+        Ok(Self { levels_left })
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for Builder {
+    type Value = Json;
+
+    #[inline]
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Json, D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+impl<'de> Visitor<'de> for Builder {
+    type Value = Json;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("JSON")
+    }
+
+    fn visit_unit<E>(self) -> Result<Json, E> {
+        Ok(Json::Null)
+    }
+
+    fn visit_bool<E>(self, truth: bool) -> Result<Json, E> {
+        Ok(Json::Bool(truth))
+    }
+
+    fn visit_u64<E>(self, number: u64) -> Result<Json, E> {
+        Ok(Json::Number(number.into()))
+    }
+
+    fn visit_i64<E>(self, number: i64) -> Result<Json, E> {
+        Ok(Json::Number(number.into()))
+    }
+
+    fn visit_f64<E: de::Error>(self, number: f64) -> Result<Json, E> {
+        Number::from_f64(number).map(Json::Number).ok_or_else(|| E::custom("number out of range"))
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<Json, E> {
+        Ok(Json::String(text.into()))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut source: A) -> Result<Json, A::Error> {
+        let (inside, mut items) = (self.inside()?, Vec::new());
+        while let Some(item) = source.next_element_seed(inside)? {
+            items.push(item);
+        }
+        Ok(Json::Array(items))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut source: A) -> Result<Json, A::Error> {
+        let (inside, mut fields) = (self.inside()?, Vec::new());
+        while let Some(name) = source.next_key::<CompactString>()? {
+            if fields.is_empty() {
+                fields.reserve_exact(USUAL_FIELDS);
+            }
+            fields.push((name, source.next_value_seed(inside)?));
+        }
+        Ok(Json::Object(Fields(fields)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn of_fields_with_one_name_the_last_counts_everywhere() {
+        let fields =
+            Fields::parse(r#"{"room": "*", "b": {"c": 1, "c": -2.5}, "r\u006fom": "alpha", "a": [null]}"#).unwrap();
+        let expected = r#"{"a":[null],"b":{"c":-2.5},"room":"alpha"}"#;
+        assert_eq!(fields.get("room").and_then(Json::as_str), Some("alpha"));
+        assert_eq!(serde_json::to_string(&fields).unwrap(), expected);
+        assert_eq!(Json::Object(fields).to_string(), expected);
+    }
+
+    #[test]
+    fn faults_and_the_depth_limit_are_those_of_the_general_way() {
+        let nested = |levels| format!("{}1{}", r#"{"a":"#.repeat(levels), "}".repeat(levels));
+        assert!(build(&nested(64)).is_ok() && build(&nested(65)).is_err());
+        assert_eq!(Fields::parse(&nested(65)).unwrap_err(), ParseError::TooDeep);
+        assert_eq!(Fields::parse("[]").unwrap_err().to_string(), "not a JSON object (it is a list)");
+        assert!(Fields::parse("{} {}").is_err());
+    }
+}
