@@ -1,7 +1,6 @@
 -- Token login for Jitsi Meet, verified by the roomkey daemon. Stands in for Jitsi's module of the same name.
 
 local formdecode = require "util.http".formdecode;
-local new_id = require "util.id".medium;
 local sasl = require "util.sasl";
 local new_uuid = require "util.uuid".generate;
 
@@ -20,16 +19,29 @@ end
 ---@field hint? string
 ---@field undecided? boolean
 
+--- A token is long and has nothing to decode, so plain searches get through it much sooner than patterns do.
+---@param text string
+---@return table<string, string>
+local function read_query(text)
+	local query, start = {}, 1;
+	while start <= #text do
+		local stop = text:find("&", start, true) or #text + 1;
+		local name, value_start = text:match("^([^=&]*)=()", start);
+		if name then
+			local value = text:sub(value_start, stop - 1);
+			local is_encoded = value:find("%", 1, true) or value:find("+", 1, true);
+			query[name] = is_encoded and formdecode("v=" .. value).v or value;
+		end
+		start = stop + 1;
+	end
+	return query;
+end
+
 --- Does the job of Jitsi's mod_jitsi_session where that is not installed. Nothing here is verified yet.
 ---@param event table
 local function read_url(event)
 	local session, request = event.session, event.request;
-	local query = {};
-	for name, value in (request.url.query or ""):gmatch("([^=&]*)=([^&]*)") do
-		-- A token is long and has nothing to decode, which a plain search finds out much sooner.
-		local is_encoded = value:find("%", 1, true) or value:find("+", 1, true);
-		query[name] = is_encoded and formdecode("v=" .. value).v or value;
-	end
+	local query = read_query(request.url.query or "");
 	session.auth_token = query.token or (request.headers.authorization or ""):match("^[Bb]earer +(.+)");
 	session.previd, session.customusername = query.previd, query.customusername;
 	session.jitsi_web_query_room, session.jitsi_web_query_prefix = query.room, query.prefix or "";
@@ -62,7 +74,7 @@ local function verify(session, earlier)
 		return not site.allow_empty_token and { error = "not-allowed", reason = "token required" } or nil;
 	end
 	-- A session and the connections that resume it are one use of a single-use token.
-	local use = earlier and earlier.roomkey_use or new_id();
+	local use = earlier and earlier.roomkey_use or sessions.new_use();
 	if earlier then earlier.roomkey_use = use; end
 	session.roomkey_use, session.roomkey_resuming = use, earlier and true;
 	local is_spent = earlier and earlier.roomkey and earlier.roomkey.token == token;

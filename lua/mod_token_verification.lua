@@ -5,7 +5,6 @@
 -- is fetched before the MUC sees the presence; the MUC's hooks only read it, and refuse without one.
 
 local configmanager = require "core.configmanager";
-local new_id = require "util.id".medium;
 local jid = require "util.jid";
 local st = require "util.stanza";
 
@@ -92,7 +91,7 @@ local function fetch_verdict(session, room)
 		verdict = site.daemon:ask("join", question);
 	else
 		-- It logged in elsewhere, so this realm's times, single use and revocations have yet to apply.
-		session.roomkey_use = session.roomkey_use or new_id();
+		session.roomkey_use = session.roomkey_use or sessions.new_use();
 		question.session = session.roomkey_use;
 		verdict = site.daemon:ask("login", question);
 		if verdict.allowed == true and session.roomkey == login then sessions.admit(session, login, site, verdict); end

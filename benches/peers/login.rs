@@ -3,12 +3,12 @@
 use crate::support::at_once;
 use crate::support::daemon::{Daemon, key_realm};
 use crate::support::process::shell;
-use crate::support::prosody::{Prosody, WITHOUT_CJSON, hosts, newest_version};
+use crate::support::prosody::{Prosody, hosts, newest_version};
 use crate::support::tokens::{RSA, kid_file};
 use crate::support::xmpp::Client;
 use crate::{median, realistic_claims, verdict};
 
-const ROUNDS: usize = 151;
+const ROUNDS: usize = 401;
 const LOGINS_A_TURN: usize = 32;
 const TARGET: f64 = 1.15;
 /// docker-jitsi-meet's collector, log level and modules from Prosody itself, without the tests' probe.
@@ -26,19 +26,19 @@ pub fn run() {
     pin(std::process::id(), 1);
     let tokens: Vec<String> = (0..LOGINS_A_TURN).map(|index| RSA.sign("app/2026", &realistic_claims(index))).collect();
     println!(
-        "\n{:30}{:>7}{:>11}{:>7}{:>8}{:>15}{:>15}",
-        "Prosody's CPU a login, ms", "RS256", "anonymous", "ratio", "target", "URL alone", "ratio of sums"
+        "\n{:26}{:>7}{:>11}{:>7}{:>15}{:>8}{:>19}{:>15}",
+        "Prosody's CPU a login, ms",
+        "RS256",
+        "anonymous",
+        "ratio",
+        "95% interval",
+        "target",
+        "URL alone",
+        "ratio of sums"
     );
-    for (name, library) in [("lua-cjson", ""), ("util.json", WITHOUT_CJSON)] {
-        for together in [LOGINS_A_TURN, 1] {
-            let config = format!("{library}roomkey_url = {:?}{SETTINGS}{}", daemon.url(""), hosts("meet.test", "", ""));
-            compare(
-                &format!("{name}, {together} at a time"),
-                &Prosody::start(&newest_version(), &config),
-                &tokens,
-                together,
-            );
-        }
+    let config = format!("roomkey_url = {:?}{SETTINGS}{}", daemon.url(""), hosts("meet.test", "", ""));
+    for together in [1, LOGINS_A_TURN] {
+        compare(&format!("{together} at a time"), &Prosody::start(&newest_version(), &config), &tokens, together);
     }
 }
 
@@ -55,9 +55,11 @@ fn compare(name: &str, prosody: &Prosody, tokens: &[String], together: usize) {
         });
         (prosody.process.cpu_time() - before) * 1e3 / tokens.len() as f64
     };
-    let round = |index: usize| {
-        let mut costs = [0.0; 3];
-        (index..index + 3).for_each(|kind| costs[kind % 3] = turn(kinds[kind % 3]));
+    let round = |_| {
+        let (mut costs, mut order) = ([0.0; 3], [0, 1, 2]);
+        // The collector starts every few rounds, so in any fixed order it would keep falling on one kind.
+        order.sort_by_cached_key(|_| uuid::Uuid::new_v4());
+        order.into_iter().for_each(|kind| costs[kind] = turn(kinds[kind]));
         costs
     };
     let rounds: Vec<[f64; 3]> = (0..ROUNDS).map(round).collect();
@@ -66,7 +68,17 @@ fn compare(name: &str, prosody: &Prosody, tokens: &[String], together: usize) {
     // The collector runs in bursts, which a median leaves out and a sum takes in.
     let [own_sum, anonymous_sum] = [0, 1].map(|kind| rounds.iter().map(|costs| costs[kind]).sum::<f64>());
     let (met, of_sums) = (verdict(ratio <= TARGET), own_sum / anonymous_sum);
-    println!("{name:30}{own:>7.2}{anonymous:>11.2}{ratio:>7.2}{TARGET:>8.2}{met:>8}{url_alone:>7.2}{of_sums:>15.2}");
+    let [low, high] = interval_of_median(rounds.iter().map(|costs| costs[0] / costs[1]).collect());
+    println!(
+        "{name:26}{own:>7.2}{anonymous:>11.2}{ratio:>7.2}{low:>7.2} to {high:.2}{TARGET:>8.2}{met:>8}{url_alone:>11.2}{of_sums:>15.2}"
+    );
+}
+
+/// Where the true median lies with 95% confidence, whatever the distribution.
+fn interval_of_median(mut values: Vec<f64>) -> [f64; 2] {
+    values.sort_by(f64::total_cmp);
+    let (middle, reach) = (values.len() / 2, (0.98 * (values.len() as f64).sqrt()).ceil() as usize);
+    [values[middle - reach], values[middle + reach]]
 }
 
 fn pin(process: u32, core: u32) {

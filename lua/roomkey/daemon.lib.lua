@@ -2,12 +2,8 @@
 
 local async = require "util.async";
 local parse_url = require "socket.url".parse;
-local valid_utf8 = require "util.encodings".utf8.valid;
 local new_pool = module:require "roomkey/pool".new;
-
--- util.json is pure Lua, and the larger part of what a login costs.
-local has_cjson, cjson = pcall(require, "cjson.safe");
-local json = has_cjson and cjson or require "util.json";
+local wire = module:require "roomkey/wire";
 
 local unavailable = "The token service (roomkey) is unavailable";
 
@@ -24,26 +20,11 @@ local unavailable = "The token service (roomkey) is unavailable";
 ---@field pool? Pool absent if the options are unusable
 ---@field head? string
 ---@field path? string
----@field timeout number
 local daemon = {};
 daemon.__index = daemon;
 
 ---@type table<string, Daemon>
 local daemons = {};
-
----@param question table
----@return string
-local function encode(question)
-	for name, value in pairs(question) do
-		-- A client can put any bytes in its URL, and JSON cannot carry them.
-		if type(value) == "string" and not valid_utf8(value) then question[name] = value:gsub("[\128-\255]", "?"); end
-	end
-	local token = question.token;
-	if has_cjson or not (token and token:find("^[%w._-]*$")) then return json.encode(question); end
-	-- util.json escapes letter by letter, and a well-formed token needs none of that.
-	question.token = nil;
-	return '{"token":"' .. token .. '",' .. json.encode(question):sub(2);
-end
 
 ---@param hint string
 ---@return Answer
@@ -58,16 +39,16 @@ end
 function daemon:ask(route, question)
 	if not self.pool then return self:no_answer("roomkey_url or roomkey_api_token is not valid"); end
 	if not async.ready() then return self:no_answer("cannot wait for it here"); end
-	local body = encode(question);
+	local body = wire.encode(question);
 	local wait, done = async.waiter();
 	local response, problem;
-	self.pool:send("POST " .. self.path .. route .. self.head .. #body .. "\r\n\r\n" .. body, self.timeout, function (...)
+	self.pool:send("POST " .. self.path .. route .. self.head .. #body .. "\r\n\r\n" .. body, function (...)
 		response, problem = ...;
 		done();
 	end);
 	wait();
 	if not response then return self:no_answer(problem); end
-	local answer = json.decode(response.body or "");
+	local answer = wire.decode(response);
 	if type(answer) ~= "table" or (response.code ~= 200 and type(answer.reason) ~= "string") then
 		return self:no_answer(("its answer, with status %d, is not roomkey's"):format(response.code));
 	elseif response.code == 400 or response.code == 404 or answer.code == "api_token_required" then
@@ -89,13 +70,13 @@ local function of(context)
 	local key = table.concat({ address, api_token, timeout }, "\n");
 	if not daemons[key] then
 		local url = parse_url(address) or {};
-		local self = setmetatable({ name = "roomkey", timeout = timeout }, daemon);
+		local self = setmetatable({ name = "roomkey" }, daemon);
 		if (url.scheme == "http" or url.scheme == "https") and url.host and not (address .. api_token):find("%c") then
 			local authority = url.authority:gsub("^.*@", "");
 			local authorization = api_token ~= "" and ("Authorization: Bearer " .. api_token .. "\r\n") or "";
-			self.name, self.pool = url.scheme .. "://" .. authority, new_pool(url);
+			self.name, self.pool = url.scheme .. "://" .. authority, new_pool(url, timeout);
 			self.path = (url.path or ""):gsub("/+$", "") .. "/v1/session/";
-			self.head = " HTTP/1.1\r\nHost: " .. authority .. "\r\n" .. authorization .. "Content-Length: ";
+			self.head = " HTTP/1.1\r\nHost: " .. authority .. "\r\n" .. authorization .. "Accept: " .. wire.flat_type .. "\r\nContent-Length: ";
 		end
 		daemons[key] = self;
 	end

@@ -14,36 +14,55 @@ local verify_identity = require "util.x509".verify_identity;
 local most_connections, most_waiting = 128, 1024;
 local longest_idle = 8; -- the daemon closes after 10 s, and a firewall may do so without a word
 local reconnect_every, reconnect_for = 0.1, 1; -- rides out a restart of the daemon
+local shortest_sweep = 0.01;
+
+---@class Response
+---@field code integer
+---@field content_type? string
+---@field body string
+---@field is_last? boolean on its connection
 
 ---@class Request
 ---@field bytes string
----@field callback? fun(response: table?, problem: string?) unset once called
----@field reconnect_until number
----@field timer integer
+---@field callback? fun(response: Response?, problem: string?) unset once called
+---@field made_at number
 ---@field link? Link
 
 ---@class Link
 ---@field conn? table
 ---@field request? Request
 ---@field idle_since? number set once it has carried a request
+---@field is_parsing? boolean the parser holds part of an answer
 ---@field closed? boolean
 
 ---@class Pool
 ---@field url table as socket.url parses it
+---@field timeout number
+---@field unanswered table<Request, true>
+---@field has_timer? boolean
 ---@field idle Link[] the most recently used last
 ---@field waiting table
 ---@field open integer
 local pool = {};
 pool.__index = pool;
 
+--- The daemon's usual answer, if `data` is all of it. Prosody's parser, which reads any other, takes four times as long.
+---@param data string
+---@return Response?
+local function read_usual(data)
+	local content_type, length, start =
+		data:match("^HTTP/1%.1 200 OK\r\ncontent%-type: ([^\r]*)\r\ncontent%-length: (%d+)\r\ndate: [^\r]*\r\n\r\n()");
+	if not start or tonumber(length) ~= #data - start + 1 then return nil; end
+	return { code = 200, content_type = content_type, body = data:sub(start) };
+end
+
 ---@param request Request
----@param response table?
+---@param response Response?
 ---@param problem string?
-local function finish(request, response, problem)
+function pool:finish(request, response, problem)
 	local callback = request.callback;
 	if not callback then return; end
-	request.callback = nil;
-	timer.stop(request.timer);
+	request.callback, self.unanswered[request] = nil, nil;
 	callback(response, problem);
 end
 
@@ -62,37 +81,43 @@ function pool:close(link, problem)
 		if link.idle_since then
 			-- The daemon may have closed it while the request was on its way. Every request is safe to repeat.
 			self:dispatch(request);
-		elseif now() < request.reconnect_until then
+		elseif now() < request.made_at + math.min(reconnect_for, self.timeout / 2) then
 			timer.add_task(reconnect_every, function () self:dispatch(request); end);
 		else
-			finish(request, nil, problem or "connection closed");
+			self:finish(request, nil, problem or "connection closed");
 		end
 	end
 	self:serve_waiting();
 end
 
 ---@param link Link
----@param response table
+---@param response Response
 function pool:receive(link, response)
-	if response.partial then return; end
 	local request = link.request;
 	link.request, link.idle_since = nil, now();
 	if request then request.link = nil; end
-	if not request or response.headers.connection == "close" then
+	if not request or response.is_last then
 		self:close(link);
 	else
 		table.insert(self.idle, link);
 		self:serve_waiting();
 	end
-	if request then finish(request, response); end
+	if request then self:finish(request, response); end
 end
 
 ---@param link Link
 function pool:connect(link)
 	local url = self.url;
 	local function close(_, problem) self:close(link, problem and tostring(problem)); end
-	local parser = new_parser(function (response) self:receive(link, response); end,
-		function (problem) self:close(link, problem); end, "client");
+	local function receive_parsed(parsed)
+		if parsed.partial then return; end
+		local headers = parsed.headers;
+		link.is_parsing = nil;
+		self:receive(link, {
+			code = parsed.code; content_type = headers["content-type"]; body = parsed.body or ""; is_last = headers.connection == "close";
+		});
+	end
+	local parser = new_parser(receive_parsed, function (problem) self:close(link, problem); end, "client");
 	local listeners = { ondisconnect = close, onfail = close };
 	function listeners.onconnect(conn)
 		link.conn = conn;
@@ -104,7 +129,11 @@ function pool:connect(link)
 		conn:write(link.request.bytes);
 	end
 	function listeners.onincoming(_, data)
-		if not link.closed then parser:feed(data); end
+		if link.closed then return; end
+		local response = not link.is_parsing and read_usual(data);
+		if response then return self:receive(link, response); end
+		link.is_parsing = true;
+		parser:feed(data);
 	end
 	-- Not every resolver that Prosody can use reads /etc/hosts.
 	local host = url.host == "localhost" and "127.0.0.1" or url.host;
@@ -131,7 +160,7 @@ function pool:dispatch(request)
 		request.link = { request = request };
 		self:connect(request.link);
 	elseif not self.waiting:push(request) then
-		finish(request, nil, ("%d requests are waiting for it already"):format(most_waiting));
+		self:finish(request, nil, ("%d requests are waiting for it already"):format(most_waiting));
 	end
 end
 
@@ -141,24 +170,48 @@ function pool:serve_waiting()
 	end
 end
 
---- Calls back exactly once, and within `timeout` seconds.
+--- One timer serves all requests, since starting and stopping one for each costs more than building it.
+---@param delay number
+function pool:sweep_in(delay)
+	self.has_timer = true;
+	timer.add_task(math.max(delay, shortest_sweep), function () self:sweep(); end);
+end
+
+--- Gives up on the requests whose time is over.
+function pool:sweep()
+	local cutoff, oldest, overdue = now() - self.timeout, math.huge, {};
+	for request in pairs(self.unanswered) do
+		oldest = math.min(oldest, request.made_at);
+		if request.made_at <= cutoff then table.insert(overdue, request); end
+	end
+	-- Set first, so that neither an error in a callback nor a request that it makes can delay the others.
+	self.has_timer = false;
+	if oldest < math.huge then self:sweep_in(oldest - cutoff); end
+	for _, request in ipairs(overdue) do
+		local link = request.link;
+		if link then
+			link.request, request.link = nil, nil; -- or closing it would send the request again
+			self:close(link);
+		end
+		self:finish(request, nil, ("no answer within %g s"):format(self.timeout));
+	end
+end
+
+--- Calls back exactly once, and within the time-out.
 ---@param bytes string a whole HTTP request
----@param timeout number
----@param callback fun(response: table?, problem: string?)
-function pool:send(bytes, timeout, callback)
-	local request = { bytes = bytes, callback = callback, reconnect_until = now() + math.min(reconnect_for, timeout / 2) };
-	request.timer = timer.add_task(timeout, function ()
-		request.callback = nil;
-		if request.link then self:close(request.link); end
-		callback(nil, ("no answer within %g s"):format(timeout));
-	end);
+---@param callback fun(response: Response?, problem: string?)
+function pool:send(bytes, callback)
+	local request = { bytes = bytes, callback = callback, made_at = now() };
+	self.unanswered[request] = true;
+	if not self.has_timer then self:sweep_in(self.timeout); end
 	self:dispatch(request);
 end
 
 ---@param url table as socket.url parses it
+---@param timeout number seconds for each request
 ---@return Pool
-local function new(url)
-	return setmetatable({ url = url, idle = {}, waiting = new_queue(most_waiting), open = 0 }, pool);
+local function new(url, timeout)
+	return setmetatable({ url = url, timeout = timeout, unanswered = {}, idle = {}, waiting = new_queue(most_waiting), open = 0 }, pool);
 end
 
 return { new = new };

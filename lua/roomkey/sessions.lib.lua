@@ -1,6 +1,7 @@
 -- What a verified token puts on a session, and the sessions that hold one.
 
 local destroy_session = require "core.sessionmanager".destroy_session;
+local new_id = require "util.id".medium;
 
 ---@class Admission one realm's "yes" to a login
 ---@field daemon Daemon
@@ -31,6 +32,15 @@ local sessions = { with_token = with_token };
 ---@return table?
 local function table_or_nil(value)
 	return type(value) == "table" and value or nil;
+end
+
+local use_prefix, uses = new_id() .. "-", 0;
+
+--- An id to which a single-use token can be spent. No other session has it, in this Prosody or any other.
+---@return string
+function sessions.new_use()
+	uses = uses + 1;
+	return use_prefix .. uses;
 end
 
 --- Notes that a realm took the session's token, so that its revocations are watched.

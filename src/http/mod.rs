@@ -4,6 +4,7 @@ mod admin;
 mod asap;
 mod call;
 mod connections;
+mod flat;
 mod forward;
 mod inspector;
 mod journal;

@@ -4,6 +4,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::call::Call;
+use super::flat;
 use super::reply::{self, Reply};
 use super::shims::ShimReport;
 use crate::jws::{PublicKey, Verified};
@@ -78,7 +79,12 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
     }
     answer["claims"] = token.content().claims.to_object().into();
     json::drop_nulls(&mut answer);
-    Ok(reply::json(&answer))
+    Ok(match &answer {
+        Value::Object(fields) if flat::is_asked_for(&call.head.headers) => {
+            reply::content(flat::MEDIA_TYPE, flat::encode(fields))
+        }
+        _ => reply::json(&answer),
+    })
 }
 
 /// The one route that does not check `exp` and `nbf`.

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::support::daemon::{Daemon, send};
 use crate::support::key_server::{KeyServer, Reply};
-use crate::support::prosody::{Prosody, WITHOUT_CJSON, each_version, hosts};
+use crate::support::prosody::{Prosody, each_version, hosts};
 use crate::support::tokens::signature;
 use crate::support::xmpp::{Client, Transport};
 
@@ -77,10 +77,10 @@ fn over_http() {
 }
 
 /// The daemon's configuration is the one that the shim's command writes from Prosody's.
-fn through_prosody(transport: Transport, options: &str) {
+fn through_prosody(transport: Transport) {
     each_version(|programs| {
         let (keys, mut daemon) = (key_server(), Daemon::prepare(""));
-        let mut config = format!("{options}roomkey_url = {:?}\n", daemon.url(""));
+        let mut config = format!("roomkey_url = {:?}\n", daemon.url(""));
         for (name, options) in realms() {
             let lines = options
                 .iter()
@@ -129,10 +129,10 @@ const OTHER_TEXT: [&str; 3] = ["payload is a list", "HS256 keyed with the public
 
 #[test]
 fn through_prosody_over_websocket() {
-    through_prosody(Transport::WebSocket, "");
+    through_prosody(Transport::WebSocket);
 }
 
 #[test]
-fn through_prosody_over_bosh_and_without_cjson() {
-    through_prosody(Transport::Bosh, WITHOUT_CJSON);
+fn through_prosody_over_bosh() {
+    through_prosody(Transport::Bosh);
 }

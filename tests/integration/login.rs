@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::daemon::{Daemon, key_realm, secret_realm};
-use crate::support::prosody::{Prosody, WITHOUT_CJSON, each_version};
+use crate::support::prosody::{Prosody, each_version};
 use crate::support::relay::Relay;
 use crate::support::services::{certificates, nginx};
 use crate::support::site::{ALPHA, BETA, Site};
@@ -18,26 +18,65 @@ fn event_names(probe: &Value) -> Vec<&str> {
 #[test]
 fn claims_reach_the_session_without_their_nulls() {
     each_version(|programs| {
-        for options in ["", WITHOUT_CJSON] {
-            let site = Site::start(programs, &secret_realm(""), options);
-            let session = |token: &str| site.prosody.session(&site.login(token).unwrap().jid);
-            let user = json!({"id": 2.5, "name": "Zoë \"Z\" \\ 🎉\n", "avatar": null});
-            let context = json!({"user": user, "group": "g", "tenant": "Acme", "features": {"recording": false}, "room": {"lobby": true}});
-            let full = token(json!({"context": context, "room": 42}));
-            let expected = json!({
-                "auth_token": full, "_jitsi_auth_done": true,
-                "jitsi_meet_room": "42", "jitsi_meet_domain": "meet.test", "jitsi_meet_auth_issuer": "app",
-                "jitsi_meet_str_tenant": "Acme", "jitsi_meet_context_user": {"id": 2.5, "name": user["name"]}, "jitsi_meet_context_group": "g",
-                "jitsi_meet_context_features": {"recording": false}, "jitsi_meet_context_room": {"lobby": true},
-            });
-            assert_eq!(session(&full), expected);
-            assert_eq!(
-                session(&token(json!({"user_id": "u", "context": null})))["jitsi_meet_context_user"],
-                json!({"id": "u"})
-            );
-            for odd in [json!(""), json!([]), json!(7), json!({"user": 7, "features": "all", "group": null})] {
-                assert_eq!(session(&token(json!({"context": odd}))).as_object().unwrap().len(), 5, "{odd}");
-            }
+        let site = Site::start(programs, &secret_realm(""), "");
+        let session = |token: &str| site.prosody.session(&site.login(token).unwrap().jid);
+        let user = json!({"id": 2.5, "name": "Zoë \"Z\" \\ 🎉\n", "avatar": null});
+        let context = json!({"user": user, "group": "g", "tenant": "Acme", "features": {"recording": false}, "room": {"lobby": true}});
+        let full = token(json!({"context": context, "room": 42}));
+        let expected = json!({
+            "auth_token": full, "_jitsi_auth_done": true,
+            "jitsi_meet_room": "42", "jitsi_meet_domain": "meet.test", "jitsi_meet_auth_issuer": "app",
+            "jitsi_meet_str_tenant": "Acme", "jitsi_meet_context_user": {"id": 2.5, "name": user["name"]}, "jitsi_meet_context_group": "g",
+            "jitsi_meet_context_features": {"recording": false}, "jitsi_meet_context_room": {"lobby": true},
+        });
+        assert_eq!(session(&full), expected);
+        assert_eq!(
+            session(&token(json!({"user_id": "u", "context": null})))["jitsi_meet_context_user"],
+            json!({"id": "u"})
+        );
+        for odd in [json!(""), json!([]), json!(7), json!({"user": 7, "features": "all", "group": null})] {
+            assert_eq!(session(&token(json!({"context": odd}))).as_object().unwrap().len(), 5, "{odd}");
+        }
+    });
+}
+
+#[test]
+fn any_claim_reaches_the_modules_as_it_is() {
+    each_version(|programs| {
+        let site = Site::start(programs, &secret_realm(""), "");
+        let user = json!({
+            "": "\u{fe}\u{ff}\0", "\u{fe}": "}\u{ff}\u{ff}tallowed", "1": [[1, "a"], {"b": [true, false]}, -0.25],
+            "id": 9_007_199_254_740_993_u64, "deep": (0..60).fold(json!(0), |inner, _| json!([inner])),
+        });
+        // The second answer is more than Prosody reads at once, and the third follows it on the same connection.
+        for user in [&user, &json!({"many": vec![7; 3000]}), &user] {
+            // Prosody's JSON reader gives these two names a meaning of its own.
+            let token = token(json!({"context": {"user": user}, "odd": {"__array": 1, "__hash": true}}));
+            let client = site.login(&token).unwrap();
+            assert_eq!(site.prosody.session(&client.jid)["jitsi_meet_context_user"], *user);
+        }
+    });
+}
+
+#[test]
+fn the_usual_answer_has_the_head_that_the_shim_reads_without_a_parser() {
+    let daemon = Daemon::run(&secret_realm(""));
+    let question = json!({"realm": "meet.test", "token": token(json!({}))});
+    let request = daemon.http.post(daemon.url("/v1/session/login")).header("Accept", "application/vnd.roomkey.flat");
+    let answer = request.json(&question).send().unwrap();
+    assert_eq!(answer.headers().keys().collect::<Vec<_>>(), ["content-type", "content-length", "date"]);
+    assert!(answer.bytes().unwrap().windows(12).any(|record| record == b"sroom\xffalpha\xff"));
+    assert_eq!(daemon.post("/v1/session/login", question).body["claims"]["room"], "alpha");
+}
+
+#[test]
+fn a_token_or_a_room_cannot_add_to_the_shim_s_question() {
+    each_version(|programs| {
+        let site = Site::start(programs, &secret_realm(""), "");
+        let good = token(json!({}));
+        for tail in ["\",\"room\":\"alpha", "\\", "\\u0041", "\t", "\u{7f}", "é"] {
+            assert_eq!(site.refusal(&[("token", &format!("{good}{tail}"))]), "not-allowed: Invalid token", "{tail}");
+            site.login_with(&[("token", &good), ("room", tail), ("prefix", tail)]).unwrap();
         }
     });
 }

@@ -82,6 +82,21 @@ fn a_late_answer_reaches_nobody() {
 }
 
 #[test]
+fn each_login_has_a_time_out_of_its_own() {
+    each_version(|programs| {
+        let site = Site::start(programs, &secret_realm(""), "roomkey_timeout = 6");
+        let good = token(json!({}));
+        site.daemon.process().signal(Signal::STOP);
+        let mut early = start_login(&site, &[("token", &good)]);
+        pause(4.0);
+        let mut late = start_login(&site, &[("token", &good)]);
+        assert_eq!(early.finish_authenticating().unwrap_err(), UNAVAILABLE);
+        site.daemon.process().signal(Signal::CONT);
+        late.finish_authenticating().unwrap();
+    });
+}
+
+#[test]
 fn a_session_that_closes_while_its_join_waits_leaves_no_occupant() {
     each_version(|programs| {
         let mut site = Site::start(programs, &secret_realm(""), "");

@@ -84,9 +84,6 @@ VirtualHost "auth.test"
             "mkdir lua; cp /usr/share/lua/5.2/basexx.lua /usr/share/lua/5.2/inspect.lua lua || true",
         );
         let mut command = program(programs, "prosody", folder.path());
-        if config.contains(WITHOUT_CJSON) {
-            command.env("LUA_INIT", "package.preload['cjson.safe'] = error");
-        }
         let process = Process::serve(command.arg("-F"), folder.path().join("prosody.log"), port);
         Self { port, process, programs: programs.into(), folder }
     }
@@ -115,9 +112,6 @@ VirtualHost "auth.test"
         self.probe()["sessions"][jid].take()
     }
 }
-
-/// A line for the configuration, to have Prosody run as where lua-cjson is not installed.
-pub const WITHOUT_CJSON: &str = "-- without cjson\n";
 
 fn program(programs: &Path, name: &str, folder: &Path) -> Command {
     let mut command = Command::new(programs.join(name));

@@ -1,0 +1,68 @@
+-- Questions as the daemon reads them, and its answers as tables.
+--
+-- util.json is pure Lua and works letter by letter, so the usual login gets by without it in both directions.
+
+local json = require "util.json";
+local valid_utf8 = require "util.encodings".utf8.valid;
+
+local flat_type = "application/vnd.roomkey.flat";
+
+--- Nil unless it has a token, and every value is a string that JSON takes as it is.
+---@param question table
+---@return string?
+local function encode_plain(question)
+	local fields = "";
+	for name, value in pairs(question) do
+		if type(value) ~= "string" or not value:find("^[#-~]*$") or value:find("\\", 1, true) then return nil; end
+		if name ~= "token" then fields = fields .. '"' .. name .. '":"' .. value .. '",'; end
+	end
+	-- The token is long, and goes last so as to be copied once.
+	return question.token and "{" .. fields .. '"token":"' .. question.token .. '"}';
+end
+
+---@param question table
+---@return string
+local function encode(question)
+	local plain = encode_plain(question);
+	if plain then return plain; end
+	for name, value in pairs(question) do
+		-- A client can put any bytes in its URL, and JSON cannot carry them.
+		if type(value) == "string" and not valid_utf8(value) then question[name] = value:gsub("[\128-\255]", "?"); end
+	end
+	return json.encode(question);
+end
+
+--- docs/http-api.md describes the form.
+---@param body string
+---@return table?
+local function decode_flat(body)
+	local current, parents, depth = {}, {}, 0;
+	for mark, name, text in body:gmatch("(.)([^\255]*)\255([^\255]*)\255") do
+		if name == "\254" then name = #current + 1; end
+		if mark == "s" then
+			current[name] = text;
+		elseif mark == "n" then
+			current[name] = tonumber(text);
+		elseif mark == "t" or mark == "f" then
+			current[name] = mark == "t";
+		elseif mark == "{" then
+			depth = depth + 1;
+			parents[depth], current[name] = current, {};
+			current = current[name];
+		elseif mark == "}" and depth > 0 then
+			current, depth = parents[depth], depth - 1;
+		else
+			return nil;
+		end
+	end
+	return depth == 0 and current or nil;
+end
+
+---@param response Response
+---@return any answer nil if the body is not what its type says
+local function decode(response)
+	if response.content_type == flat_type then return decode_flat(response.body); end
+	return (json.decode(response.body));
+end
+
+return { encode = encode, decode = decode, flat_type = flat_type };
