@@ -7,7 +7,8 @@ use aws_lc_rs::encoding::{AsDer, PublicKeyX509Der};
 use aws_lc_rs::signature::{self, ParsedPublicKey, VerificationAlgorithm};
 use aws_lc_rs::{digest, hmac};
 use rsa::pkcs1::RsaPublicKeyRef;
-use x509_cert::der::Decode;
+use x509_cert::der::asn1::UintRef;
+use x509_cert::der::{Decode, Encode};
 use x509_cert::spki::SubjectPublicKeyInfoRef;
 
 use super::Algorithm;
@@ -15,6 +16,8 @@ use crate::text::Secret;
 
 const LEAST_RSA_BITS: usize = 2048;
 const MOST_RSA_BITS: usize = 8192;
+/// On P-521: the head of a sequence, and two integers with their heads.
+const LONGEST_ECDSA_DER: usize = 3 + 2 * (3 + 66);
 
 pub(crate) trait VerifyingKey: Sync {
     fn verifies(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool;
@@ -173,11 +176,15 @@ impl VerifyingKey for PublicKey {
             return false;
         };
         let key = self.prepared[slot].get_or_init(|| ParsedPublicKey::new(parameters, &self.spki).ok().map(Box::new));
-        key.as_ref().is_some_and(|key| match hash_of(algorithm) {
-            // The library takes a digest with less setting up than a message.
-            Some(hash) => key.verify_digest_sig(&digest::digest(hash, message), signature).is_ok(),
-            None => key.verify_sig(message, signature).is_ok(),
-        })
+        let Some(key) = key else { return false };
+        let Some(hash) = hash_of(algorithm) else { return key.verify_sig(message, signature).is_ok() };
+        let mut buffer = [0; LONGEST_ECDSA_DER];
+        let signature = match self.kind {
+            KeyKind::Ec(curve) => ecdsa_to_der(curve, signature, &mut buffer),
+            KeyKind::Rsa | KeyKind::Ed25519 => Some(signature),
+        };
+        // The library takes a digest with less setting up than a message.
+        signature.is_some_and(|signature| key.verify_digest_sig(&digest::digest(hash, message), signature).is_ok())
     }
 }
 
@@ -216,6 +223,12 @@ fn hmac_parameters(algorithm: Algorithm) -> Option<(usize, hmac::Algorithm)> {
     }
 }
 
+/// A token has `r` and `s` side by side. The library would make this conversion too, but through a dozen allocations.
+fn ecdsa_to_der<'a>(curve: Curve, signature: &[u8], buffer: &'a mut [u8]) -> Option<&'a [u8]> {
+    let (r, s) = signature.split_at_checked(curve.coordinate_bytes()).filter(|(r, s)| r.len() == s.len())?;
+    [UintRef::new(r).ok()?, UintRef::new(s).ok()?].encode_to_slice(buffer).ok()
+}
+
 /// `None` for EdDSA, which signs the message itself.
 fn hash_of(algorithm: Algorithm) -> Option<&'static digest::Algorithm> {
     match algorithm {
@@ -236,9 +249,42 @@ fn public_parameters(algorithm: Algorithm) -> Option<(usize, &'static dyn Verifi
         Algorithm::Ps256 => (3, &signature::RSA_PSS_2048_8192_SHA256),
         Algorithm::Ps384 => (4, &signature::RSA_PSS_2048_8192_SHA384),
         Algorithm::Ps512 => (5, &signature::RSA_PSS_2048_8192_SHA512),
-        Algorithm::Es256 => (0, &signature::ECDSA_P256_SHA256_FIXED),
-        Algorithm::Es384 => (0, &signature::ECDSA_P384_SHA384_FIXED),
-        Algorithm::Es512 => (0, &signature::ECDSA_P521_SHA512_FIXED),
+        Algorithm::Es256 => (0, &signature::ECDSA_P256_SHA256_ASN1),
+        Algorithm::Es384 => (0, &signature::ECDSA_P384_SHA384_ASN1),
+        Algorithm::Es512 => (0, &signature::ECDSA_P521_SHA512_ASN1),
         Algorithm::EdDsa => (0, &signature::ED25519),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use aws_lc_rs::rand::SystemRandom;
+    use aws_lc_rs::signature::{EcdsaKeyPair, KeyPair};
+
+    use super::*;
+
+    /// Enough signatures that some `r` and `s` begin with a zero byte, and many with a high bit.
+    #[test]
+    fn an_ecdsa_signature_passes_in_its_one_form_alone() {
+        for (curve, signing) in [
+            (Curve::P256, &signature::ECDSA_P256_SHA256_FIXED_SIGNING),
+            (Curve::P384, &signature::ECDSA_P384_SHA384_FIXED_SIGNING),
+            (Curve::P521, &signature::ECDSA_P521_SHA512_FIXED_SIGNING),
+        ] {
+            let (kind, pair) = (KeyKind::Ec(curve), EcdsaKeyPair::generate(signing).unwrap());
+            let key = PublicKey::new(kind, pair.public_key().as_ref()).unwrap();
+            let passes = |signature: &[u8]| key.verifies(kind.usual_algorithm(), b"text", signature);
+            let (size, mut short_halves) = (curve.coordinate_bytes(), 0);
+            while short_halves < 3 {
+                let signature = pair.sign(&SystemRandom::new(), b"text").unwrap();
+                let (r, s) = signature.as_ref().split_at(size);
+                assert!(passes(signature.as_ref()));
+                assert!(!passes(&[r, &[0], s].concat()) && !passes(&[&[0], r, &[0], s].concat()));
+                assert!(!passes(&[r, &s[1..]].concat()) && !passes(&[&r[1..], s].concat()));
+                assert!(!passes(ecdsa_to_der(curve, signature.as_ref(), &mut [0; LONGEST_ECDSA_DER]).unwrap()));
+                short_halves += usize::from(r[0] == 0 || s[0] == 0);
+            }
+            assert!(!passes(&[]) && !passes(&vec![0; 2 * size]) && !passes(&vec![0xff; 2 * size]));
+        }
+    }
 }
