@@ -1,12 +1,13 @@
 //! Where a verdict goes besides the caller: the metrics, the log and the inspector's latest refusals.
 
 use std::collections::VecDeque;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use serde_json::{Value, json};
 
+use super::gather::Gathering;
 use crate::budget::{Budget, lock};
 use crate::clock;
 use crate::metrics::METRICS;
@@ -14,13 +15,12 @@ use crate::realm::Realm;
 use crate::refusal::{Code, Refusal};
 
 const LATEST_KEPT: usize = 50;
-/// More than a verdict with a shared secret takes, and less than one with a public key.
-const COSTLY: Duration = Duration::from_micros(10);
 
 pub(super) struct Journal {
     latest: Mutex<VecDeque<(i64, String, Refusal)>>,
     /// For each code, so that a flood of one kind hides no other; with the lines left out since the last one.
     log_budgets: Vec<(Budget, AtomicU64)>,
+    gathering: Arc<Gathering>,
 }
 
 impl Journal {
@@ -28,6 +28,7 @@ impl Journal {
         Self {
             latest: Mutex::default(),
             log_budgets: Code::ALL.iter().map(|_| (Budget::new(50, 1.0), 0.into())).collect(),
+            gathering: Arc::default(),
         }
     }
 
@@ -48,11 +49,7 @@ impl Journal {
             }
             Err(refusal) => self.note_refusal(realm.name(), refusal),
         }
-        if took > COSTLY {
-            // Waking a client that fell asleep during a public-key check costs a fifth as much as the check.
-            // Letting the other ready requests go first sends the answers together, so that one wake serves them all.
-            tokio::task::yield_now().await;
-        }
+        self.gathering.hold(took).await;
         verdict
     }
 

@@ -6,6 +6,7 @@ mod call;
 mod connections;
 mod flat;
 mod forward;
+mod gather;
 mod inspector;
 mod journal;
 mod reply;

@@ -1,0 +1,97 @@
+//! Sends the answers to costly requests together.
+//!
+//! A client falls asleep during a public-key check, and waking it costs up to a third as much as the check. So the
+//! other requests that are ready go first, and one wake serves them all. A lone request waits for nothing.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+/// More than a verdict with a shared secret takes, and less than one with a public key.
+const COSTLY: Duration = Duration::from_micros(10);
+/// Of the event loop, so that a flood holds no answer for long.
+const MOST_TURNS: usize = 3;
+
+#[derive(Default)]
+pub(super) struct Gathering {
+    held: AtomicUsize,
+    release: Notify,
+}
+
+impl Gathering {
+    /// Returns when the answer to a verdict that `took` this long should go out.
+    pub(super) async fn hold(self: &Arc<Self>, took: Duration) {
+        if took <= COSTLY {
+            return;
+        }
+        // Made before the count goes up, so that the release which clears that count is never missed.
+        let released = self.release.notified();
+        if self.held.fetch_add(1, Ordering::SeqCst) == 0 {
+            // A task of its own, since the first request may be dropped with its connection.
+            tokio::spawn(self.clone().release_once_quiet());
+        }
+        released.await;
+    }
+
+    async fn release_once_quiet(self: Arc<Self>) {
+        for _ in 0..MOST_TURNS {
+            let before = self.held.load(Ordering::SeqCst);
+            tokio::task::yield_now().await;
+            if self.held.load(Ordering::SeqCst) == before {
+                break;
+            }
+        }
+        self.held.store(0, Ordering::SeqCst);
+        self.release.notify_waiters();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::timeout;
+
+    use super::*;
+
+    const SLOW: Duration = Duration::from_millis(1);
+    const PATIENCE: Duration = Duration::from_secs(60);
+
+    #[tokio::test]
+    async fn an_answer_goes_out_though_the_first_was_dropped_and_others_never_stop_coming() {
+        let gathering = Arc::new(Gathering::default());
+        assert!(timeout(Duration::ZERO, gathering.hold(Duration::ZERO)).await.is_ok());
+        let begin_and_drop = async || {
+            tokio::select! {
+                biased;
+                () = gathering.hold(SLOW) => panic!("it was not held"),
+                () = async {} => {}
+            }
+        };
+        begin_and_drop().await;
+        let flood = async {
+            for _ in 0..100 {
+                begin_and_drop().await;
+                tokio::task::yield_now().await;
+            }
+        };
+        tokio::select! {
+            () = gathering.hold(SLOW) => {}
+            () = flood => panic!("it was held as long as the flood went on"),
+        }
+    }
+
+    #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+    async fn no_answer_is_left_waiting_among_threads() {
+        let (gathering, mut clients) = (Arc::new(Gathering::default()), tokio::task::JoinSet::new());
+        for _ in 0..8 {
+            let gathering = gathering.clone();
+            clients.spawn(async move {
+                for _ in 0..5000 {
+                    gathering.hold(SLOW).await;
+                }
+            });
+        }
+        assert!(timeout(PATIENCE, clients.join_all()).await.is_ok());
+    }
+}
