@@ -4,8 +4,8 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
-use aws_lc_rs::hmac;
 use aws_lc_rs::signature::{self, ParsedPublicKey};
+use aws_lc_rs::{digest, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
@@ -15,9 +15,10 @@ use crate::support::process::{self, Process, free_port};
 use crate::support::services::nginx;
 use crate::support::tokens::{EC, Pair, RSA, SECRET, kid_file, now, signed_with};
 use crate::support::{repository, with};
-use crate::{median, realistic_claims, verdict};
+use crate::{interval_of_median, median, realistic_claims, verdict};
 
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 41;
+const OTHERS_EVERY: usize = 5;
 const SERVER_CORE: &str = "taskset -c 0";
 
 #[derive(Clone, Copy)]
@@ -28,8 +29,18 @@ struct Run {
 
 pub fn run() {
     println!(
-        "{:26}{:>9}{:>9}{:>7}{:>8}{:>8}{:>9}{:>10}{:>10}{:>7}",
-        "requests a second", "roomkey", "peer", "ratio", "target", "", "limit", "p99 ms", "peer p99", "MiB"
+        "{:26}{:>9}{:>9}{:>7}{:>15}{:>8}{:>8}{:>9}{:>10}{:>10}{:>7}",
+        "requests a second",
+        "roomkey",
+        "peer",
+        "ratio",
+        "95% interval",
+        "target",
+        "",
+        "limit",
+        "p99 ms",
+        "peer p99",
+        "MiB"
     );
     tokens("HS256", None, 2.0);
     tokens("RS256", Some(&RSA), 1.5);
@@ -61,20 +72,16 @@ fn tokens(algorithm: &str, pair: Option<&Pair>, target: f64) {
         }
     }
 
-    let urls = [&own_url, &peer_url, &daemon.url("/healthz"), &daemon.url("/v1/verify")];
-    let round = |_| (urls.map(|url| load(url, &daemon.path("tokens"))), bare_check(algorithm, pair, &tokens));
-    let rounds: Vec<([Run; 4], f64)> = (0..ROUNDS).map(round).collect();
-    let limit = median(rounds.iter().map(|(runs, check)| 1.0 / (1.0 / runs[2].per_second + check)));
-    report(
-        &format!("/v1/auth {algorithm}, HAProxy"),
-        &rounds.iter().map(|(runs, _)| [runs[0], runs[1]]).collect::<Vec<_>>(),
-        target,
-        limit,
-        &daemon,
-    );
-    let of_verify = |figure: fn(&Run) -> f64| median(rounds.iter().map(|(runs, _)| figure(&runs[3])));
+    let run = |url: &str| load(url, &daemon.path("tokens"));
+    let (mut limits, mut verify) = (Vec::new(), Vec::new());
+    let pairs = interleave([&own_url, &peer_url], run, || {
+        limits.push(1.0 / (1.0 / run(&daemon.url("/healthz")).per_second + bare_check(algorithm, pair, &tokens)));
+        verify.push(run(&daemon.url("/v1/verify")));
+    });
+    report(&format!("/v1/auth {algorithm}, HAProxy"), &pairs, target, median(limits), &daemon);
+    let of_verify = |figure: fn(&Run) -> f64| median(verify.iter().map(figure));
     println!(
-        "{:26}{:>9.0}{:>51.2}",
+        "{:26}{:>9.0}{:>66.2}",
         format!("/v1/verify {algorithm}"),
         of_verify(|run| run.per_second),
         of_verify(|run| run.p99_ms)
@@ -87,28 +94,33 @@ fn key_file() {
         "keepalive_requests 100000000; open_file_cache max=100; server {{ listen 127.0.0.1:{port}; location /asap/ {{ alias keys/; }} }}"
     );
     let _nginx = nginx(daemon.folder.path(), port, &server, SERVER_CORE);
-    let urls =
-        [daemon.url(&format!("/asap/{path}")), format!("http://127.0.0.1:{port}/asap/{path}"), daemon.url("/healthz")];
-    assert!(urls[..2].iter().all(|url| send(daemon.http.get(url)).text == RSA.public));
-    let rounds: Vec<[Run; 3]> =
-        (0..ROUNDS).map(|_| urls.each_ref().map(|url| load(url, Path::new("/dev/null")))).collect();
-    let limit = median(rounds.iter().map(|runs| runs[2].per_second));
-    report(
-        "/asap/<hash>.pem, nginx",
-        &rounds.iter().map(|runs| [runs[0], runs[1]]).collect::<Vec<_>>(),
-        1.0,
-        limit,
-        &daemon,
-    );
+    let urls = [&daemon.url(&format!("/asap/{path}")), &format!("http://127.0.0.1:{port}/asap/{path}")];
+    assert!(urls.iter().all(|url| send(daemon.http.get(*url)).text == RSA.public));
+    let (run, mut limits) = (|url: &str| load(url, Path::new("/dev/null")), Vec::new());
+    let pairs = interleave(urls, run, || limits.push(run(&daemon.url("/healthz")).per_second));
+    report("/asap/<hash>.pem, nginx", &pairs, 1.0, median(limits), &daemon);
+}
+
+/// Runs roomkey and its peer in turns, and after some rounds takes the figures that have no target.
+fn interleave(urls: [&String; 2], run: impl Fn(&str) -> Run, mut take_others: impl FnMut()) -> Vec<[Run; 2]> {
+    let round = |index: usize| {
+        let pair = urls.map(|url| run(url));
+        if index.is_multiple_of(OTHERS_EVERY) {
+            take_others();
+        }
+        pair
+    };
+    (0..ROUNDS).map(round).collect()
 }
 
 fn report(name: &str, pairs: &[[Run; 2]], target: f64, limit: f64, daemon: &Daemon) {
     let [own, peer] = [0, 1].map(|side| median(pairs.iter().map(|pair| pair[side].per_second)));
     let [own_p99, peer_p99] = [0, 1].map(|side| median(pairs.iter().map(|pair| pair[side].p99_ms)));
-    let ratio = median(pairs.iter().map(|[own, peer]| own.per_second / peer.per_second));
+    let ratios = || pairs.iter().map(|[own, peer]| own.per_second / peer.per_second);
+    let (ratio, interval) = (median(ratios()), interval_of_median(ratios()));
     let (met, memory) = (verdict(ratio >= target), daemon.process().memory("VmHWM"));
     println!(
-        "{name:26}{own:>9.0}{peer:>9.0}{ratio:>7.2}{target:>8.1}{met:>8}{limit:>9.0}{own_p99:>10.2}{peer_p99:>10.2}{memory:>7.1}"
+        "{name:26}{own:>9.0}{peer:>9.0}{ratio:>7.2}{interval:>15}{target:>8.1}{met:>8}{limit:>9.0}{own_p99:>10.2}{peer_p99:>10.2}{memory:>7.1}"
     );
 }
 
@@ -150,7 +162,7 @@ fn start_haproxy(daemon: &Daemon, algorithm: &str, pair: Option<&Pair>) -> (Stri
 
 fn load(url: &str, tokens: &Path) -> Run {
     let mut wrk = Command::new("taskset");
-    wrk.args("-c 1 wrk -t1 -c32 -d2s -s".split(' '))
+    wrk.args("-c 1 wrk -t1 -c32 -d1s -s".split(' '))
         .arg(repository("benches/requests.lua"))
         .args([url, "--"])
         .arg(tokens);
@@ -175,7 +187,10 @@ fn bare_check(algorithm: &str, pair: Option<&Pair>, tokens: &[String]) -> f64 {
     for (input, signature) in signed.iter().cycle().take(5000) {
         public
             .as_ref()
-            .map_or_else(|| hmac::verify(&secret, input, signature), |key| key.verify_sig(input, signature))
+            .map_or_else(
+                || hmac::verify(&secret, input, signature),
+                |key| key.verify_digest_sig(&digest::digest(&digest::SHA256, input), signature),
+            )
             .unwrap();
     }
     started.elapsed().as_secs_f64() / 5000.0

@@ -6,7 +6,7 @@ use crate::support::process::shell;
 use crate::support::prosody::{Prosody, hosts, newest_version};
 use crate::support::tokens::{RSA, kid_file};
 use crate::support::xmpp::Client;
-use crate::{median, realistic_claims, verdict};
+use crate::{interval_of_median, median, realistic_claims, verdict};
 
 const ROUNDS: usize = 401;
 const LOGINS_A_TURN: usize = 32;
@@ -68,17 +68,10 @@ fn compare(name: &str, prosody: &Prosody, tokens: &[String], together: usize) {
     // The collector runs in bursts, which a median leaves out and a sum takes in.
     let [own_sum, anonymous_sum] = [0, 1].map(|kind| rounds.iter().map(|costs| costs[kind]).sum::<f64>());
     let (met, of_sums) = (verdict(ratio <= TARGET), own_sum / anonymous_sum);
-    let [low, high] = interval_of_median(rounds.iter().map(|costs| costs[0] / costs[1]).collect());
+    let interval = interval_of_median(rounds.iter().map(|costs| costs[0] / costs[1]));
     println!(
-        "{name:26}{own:>7.2}{anonymous:>11.2}{ratio:>7.2}{low:>7.2} to {high:.2}{TARGET:>8.2}{met:>8}{url_alone:>11.2}{of_sums:>15.2}"
+        "{name:26}{own:>7.2}{anonymous:>11.2}{ratio:>7.2}{interval:>15}{TARGET:>8.2}{met:>8}{url_alone:>11.2}{of_sums:>15.2}"
     );
-}
-
-/// Where the true median lies with 95% confidence, whatever the distribution.
-fn interval_of_median(mut values: Vec<f64>) -> [f64; 2] {
-    values.sort_by(f64::total_cmp);
-    let (middle, reach) = (values.len() / 2, (0.98 * (values.len() as f64).sqrt()).ceil() as usize);
-    [values[middle - reach], values[middle + reach]]
 }
 
 fn pin(process: u32, core: u32) {

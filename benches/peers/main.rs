@@ -35,9 +35,21 @@ fn realistic_claims(index: usize) -> Value {
 }
 
 fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let values = sorted(values);
+    values[values.len() / 2]
+}
+
+/// Where the true median lies with 95% confidence, whatever the distribution.
+fn interval_of_median(values: impl IntoIterator<Item = f64>) -> String {
+    let values = sorted(values);
+    let (middle, reach) = (values.len() / 2, (0.98 * (values.len() as f64).sqrt()).ceil() as usize);
+    format!("{:.2} to {:.2}", values[middle - reach], values[middle + reach])
+}
+
+fn sorted(values: impl IntoIterator<Item = f64>) -> Vec<f64> {
     let mut values: Vec<f64> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
+    values
 }
 
 fn verdict(met: bool) -> &'static str {
