@@ -1,11 +1,12 @@
 //! Compact tokens and their signatures. Only this module can make a [`Verified`].
 
 mod algorithm;
+mod header;
 mod key;
 mod sign;
 
 use std::borrow::Cow;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use base64::Engine;
 use serde_json::Value;
@@ -14,6 +15,8 @@ use sha2::{Digest, Sha256};
 use crate::json::{self, Fields, Json, Object, ParseError};
 use crate::limits;
 use crate::refusal::{Code, Refusal};
+
+use header::Header;
 
 pub(crate) use algorithm::Algorithm;
 pub(crate) use key::{Curve, HmacSecret, KeyKind, PublicKey, VerifyingKey};
@@ -45,9 +48,8 @@ pub struct Verified {
 /// The decoded header and claims.
 #[derive(Debug)]
 pub(crate) struct Content {
-    pub(crate) header: Fields,
+    pub(crate) header: Arc<Header>,
     pub(crate) claims: Fields,
-    header_bytes: Vec<u8>,
     claim_bytes: Vec<u8>,
 }
 
@@ -63,17 +65,13 @@ impl<'a> Unverified<'a> {
             return Err(wrong_part_count(token));
         };
         let (header, claims, signature) = (&token[..first], &token[first + 1..second], &token[second + 1..]);
-        let (header_bytes, claim_bytes) = (decode("header", header)?, decode("payload", claims)?);
-        let mut irregular = [header, claims, signature].iter().any(|part| part.ends_with('='));
+        let is_padded = [header, claims, signature].iter().any(|part| part.ends_with('='));
+        let (header, claim_bytes) = (Header::read(header)?, decode("payload", claims)?);
+        let mut irregular = is_padded || header.irregular;
         Ok(Self {
             signing_input: &token[..second],
             signature: decode("signature", signature)?,
-            content: Content {
-                header: parse_object("header", &header_bytes, &mut irregular)?,
-                claims: parse_object("payload", &claim_bytes, &mut irregular)?,
-                header_bytes,
-                claim_bytes,
-            },
+            content: Content { header, claims: parse_object("payload", &claim_bytes, &mut irregular)?, claim_bytes },
             irregular,
         })
     }
@@ -137,8 +135,8 @@ impl Content {
     /// Names the token by what it says, so that another signature or padding changes nothing.
     pub(crate) fn fingerprint(&self) -> String {
         let mut hash = Sha256::new();
-        hash.update((self.header_bytes.len() as u64).to_be_bytes());
-        hash.update(&self.header_bytes);
+        hash.update((self.header.bytes.len() as u64).to_be_bytes());
+        hash.update(&self.header.bytes);
         hash.update(&self.claim_bytes);
         hex::encode(hash.finalize())
     }
@@ -158,7 +156,7 @@ fn decode(name: &str, part: &str) -> Result<Vec<u8>, Refusal> {
 
 /// Sets `irregular` if the part is only nearly JSON.
 fn parse_object(name: &str, bytes: &[u8], irregular: &mut bool) -> Result<Fields, Refusal> {
-    let parsed = match std::str::from_utf8(bytes).map(Fields::parse) {
+    let parsed = match simdutf8::basic::from_utf8(bytes).map(Fields::parse) {
         Ok(parsed @ (Ok(_) | Err(ParseError::TooDeep))) => parsed,
         _ => Fields::parse(&json::repair(bytes)).inspect(|_| *irregular = true),
     };
