@@ -17,8 +17,10 @@ use crate::support::tokens::{EC, Pair, RSA, SECRET, kid_file, now, signed_with};
 use crate::support::{repository, with};
 use crate::{interval_of_median, median, realistic_claims, verdict};
 
-const ROUNDS: usize = 41;
-const OTHERS_EVERY: usize = 5;
+const ROUNDS: usize = 31;
+const VERIFY_ROUNDS: usize = 7;
+/// Of the limit, which counts where a target lies beyond that.
+const LEAST_SHARE: f64 = 0.85;
 const SERVER_CORE: &str = "taskset -c 0";
 
 #[derive(Clone, Copy)]
@@ -27,9 +29,16 @@ struct Run {
     p99_ms: f64,
 }
 
+struct Round {
+    own: Run,
+    peer: Run,
+    /// The requests a second of a server that did nothing but answer and check the signature.
+    limit: f64,
+}
+
 pub fn run() {
     println!(
-        "{:26}{:>9}{:>9}{:>7}{:>15}{:>8}{:>8}{:>9}{:>10}{:>10}{:>7}",
+        "{:26}{:>9}{:>8}{:>7}{:>15}{:>8}{:>10}{:>7}{:>15}{:>7}{:>8}{:>10}{:>6}",
         "requests a second",
         "roomkey",
         "peer",
@@ -38,6 +47,8 @@ pub fn run() {
         "target",
         "",
         "limit",
+        "95% interval",
+        "share",
         "p99 ms",
         "peer p99",
         "MiB"
@@ -73,15 +84,17 @@ fn tokens(algorithm: &str, pair: Option<&Pair>, target: f64) {
     }
 
     let run = |url: &str| load(url, &daemon.path("tokens"));
-    let (mut limits, mut verify) = (Vec::new(), Vec::new());
-    let pairs = interleave([&own_url, &peer_url], run, || {
-        limits.push(1.0 / (1.0 / run(&daemon.url("/healthz")).per_second + bare_check(algorithm, pair, &tokens)));
-        verify.push(run(&daemon.url("/v1/verify")));
-    });
-    report(&format!("/v1/auth {algorithm}, HAProxy"), &pairs, target, median(limits), &daemon);
+    let round = |_| Round {
+        own: run(&own_url),
+        peer: run(&peer_url),
+        limit: 1.0 / (bare_check(algorithm, pair, &tokens) + 1.0 / run(&daemon.url("/healthz")).per_second),
+    };
+    let rounds: Vec<Round> = (0..ROUNDS).map(round).collect();
+    let verify: Vec<Run> = (0..VERIFY_ROUNDS).map(|_| run(&daemon.url("/v1/verify"))).collect();
+    report(&format!("/v1/auth {algorithm}, HAProxy"), &rounds, target, &daemon);
     let of_verify = |figure: fn(&Run) -> f64| median(verify.iter().map(figure));
     println!(
-        "{:26}{:>9.0}{:>66.2}",
+        "{:26}{:>9.0}{:>77.2}",
         format!("/v1/verify {algorithm}"),
         of_verify(|run| run.per_second),
         of_verify(|run| run.p99_ms)
@@ -96,32 +109,25 @@ fn key_file() {
     let _nginx = nginx(daemon.folder.path(), port, &server, SERVER_CORE);
     let urls = [&daemon.url(&format!("/asap/{path}")), &format!("http://127.0.0.1:{port}/asap/{path}")];
     assert!(urls.iter().all(|url| send(daemon.http.get(*url)).text == RSA.public));
-    let (run, mut limits) = (|url: &str| load(url, Path::new("/dev/null")), Vec::new());
-    let pairs = interleave(urls, run, || limits.push(run(&daemon.url("/healthz")).per_second));
-    report("/asap/<hash>.pem, nginx", &pairs, 1.0, median(limits), &daemon);
+    let run = |url: &str| load(url, Path::new("/dev/null"));
+    let round = |_| Round { own: run(urls[0]), peer: run(urls[1]), limit: run(&daemon.url("/healthz")).per_second };
+    report("/asap/<hash>.pem, nginx", &(0..ROUNDS).map(round).collect::<Vec<_>>(), 1.0, &daemon);
 }
 
-/// Runs roomkey and its peer in turns, and after some rounds takes the figures that have no target.
-fn interleave(urls: [&String; 2], run: impl Fn(&str) -> Run, mut take_others: impl FnMut()) -> Vec<[Run; 2]> {
-    let round = |index: usize| {
-        let pair = urls.map(|url| run(url));
-        if index.is_multiple_of(OTHERS_EVERY) {
-            take_others();
-        }
-        pair
-    };
-    (0..ROUNDS).map(round).collect()
-}
-
-fn report(name: &str, pairs: &[[Run; 2]], target: f64, limit: f64, daemon: &Daemon) {
-    let [own, peer] = [0, 1].map(|side| median(pairs.iter().map(|pair| pair[side].per_second)));
-    let [own_p99, peer_p99] = [0, 1].map(|side| median(pairs.iter().map(|pair| pair[side].p99_ms)));
-    let ratios = || pairs.iter().map(|[own, peer]| own.per_second / peer.per_second);
-    let (ratio, interval) = (median(ratios()), interval_of_median(ratios()));
-    let (met, memory) = (verdict(ratio >= target), daemon.process().memory("VmHWM"));
-    println!(
-        "{name:26}{own:>9.0}{peer:>9.0}{ratio:>7.2}{interval:>15}{target:>8.1}{met:>8}{limit:>9.0}{own_p99:>10.2}{peer_p99:>10.2}{memory:>7.1}"
-    );
+/// The limit is given like the ratio, as a multiple of the peer's rate; the share is how much of it roomkey reaches.
+fn report(name: &str, rounds: &[Round], target: f64, daemon: &Daemon) {
+    let each = |figure: fn(&Round) -> f64| rounds.iter().map(figure);
+    let with_interval = |figure| (median(each(figure)), interval_of_median(each(figure)));
+    let (own, peer) = (median(each(|round| round.own.per_second)), median(each(|round| round.peer.per_second)));
+    let (own_p99, peer_p99) = (median(each(|round| round.own.p99_ms)), median(each(|round| round.peer.p99_ms)));
+    let (ratio, interval) = with_interval(|round| round.own.per_second / round.peer.per_second);
+    let (limit, limit_interval) = with_interval(|round| round.limit / round.peer.per_second);
+    let share = median(each(|round| round.own.per_second / round.limit));
+    let is_at_limit = ratio < target && limit < target && share >= LEAST_SHARE;
+    let met = if is_at_limit { "at limit" } else { verdict(ratio >= target) };
+    let (percent, memory) = (share * 100.0, daemon.process().memory("VmHWM"));
+    print!("{name:26}{own:>9.0}{peer:>8.0}{ratio:>7.2}{interval:>15}{target:>8.1}{met:>10}");
+    println!("{limit:>7.2}{limit_interval:>15}{percent:>6.0}%{own_p99:>8.2}{peer_p99:>10.2}{memory:>6.1}");
 }
 
 /// With the default settings, and one revocation, so that looking a token up among them is part of the work.
