@@ -9,6 +9,8 @@ use aws_lc_rs::{digest, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
+use x509_cert::der::Encode;
+use x509_cert::der::asn1::UintRef;
 
 use crate::support::daemon::{Daemon, key_realm, secret_realm, send};
 use crate::support::process::{self, Process, free_port};
@@ -179,16 +181,21 @@ fn load(url: &str, tokens: &Path) -> Run {
     Run { per_second: requests / microseconds * 1e6, p99_ms: p99 / 1e3 }
 }
 
-/// The seconds that the crypto library alone takes for one signature.
+/// The seconds that the crypto library alone takes for one signature, by its quickest way.
 fn bare_check(algorithm: &str, pair: Option<&Pair>, tokens: &[String]) -> f64 {
     let parameters: &dyn signature::VerificationAlgorithm =
-        if algorithm == "RS256" { &signature::RSA_PKCS1_2048_8192_SHA256 } else { &signature::ECDSA_P256_SHA256_FIXED };
+        if algorithm == "RS256" { &signature::RSA_PKCS1_2048_8192_SHA256 } else { &signature::ECDSA_P256_SHA256_ASN1 };
     let public =
         pair.map(|pair| ParsedPublicKey::new(parameters, pem::parse(&pair.public).unwrap().contents()).unwrap());
     let secret = hmac::Key::new(hmac::HMAC_SHA256, SECRET.as_bytes());
     let parts = tokens.iter().map(|token| token.rsplit_once('.').unwrap());
-    let signed: Vec<(&[u8], Vec<u8>)> =
-        parts.map(|(input, signature)| (input.as_bytes(), URL_SAFE_NO_PAD.decode(signature).unwrap())).collect();
+    let decode = |signature| match URL_SAFE_NO_PAD.decode(signature).unwrap() {
+        both if algorithm == "ES256" => {
+            [&both[..32], &both[32..]].map(|half| UintRef::new(half).unwrap()).to_der().unwrap()
+        }
+        signature => signature,
+    };
+    let signed: Vec<(&[u8], Vec<u8>)> = parts.map(|(input, signature)| (input.as_bytes(), decode(signature))).collect();
     let started = Instant::now();
     for (input, signature) in signed.iter().cycle().take(5000) {
         public
