@@ -81,6 +81,7 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
     json::drop_nulls(&mut answer);
     Ok(match &answer {
         Value::Object(fields) if flat::is_asked_for(&call.head.headers) => {
+            // The shim's quick way takes no further header, and no cache keeps the answer to a POST unasked.
             reply::content(flat::MEDIA_TYPE, flat::encode(fields))
         }
         _ => reply::json(&answer),

@@ -124,5 +124,6 @@ mod tests {
         assert_eq!(Fields::parse(&nested(65)).unwrap_err(), ParseError::TooDeep);
         assert_eq!(Fields::parse("[]").unwrap_err().to_string(), "not a JSON object (it is a list)");
         assert!(Fields::parse("{} {}").is_err());
+        assert!(Fields::parse(r#"{"context": {"avatar": "\ud83d"}}"#).is_err(), "Jitsi refuses half a letter too");
     }
 }

@@ -9,6 +9,9 @@ use super::{decode, parse_object};
 use crate::json::Fields;
 use crate::refusal::Refusal;
 
+/// Anyone can send a header, and a long one can take megabytes once decoded.
+const LONGEST_KEPT: usize = 1024;
+
 thread_local! {
     static LATEST: RefCell<Option<Arc<Header>>> = const { RefCell::new(None) };
 }
@@ -30,7 +33,11 @@ impl Header {
             }
             let (bytes, mut irregular) = (decode("header", encoded)?, false);
             let fields = parse_object("header", &bytes, &mut irregular)?;
-            Ok(latest.insert(Arc::new(Self { encoded: encoded.into(), bytes, irregular, fields })).clone())
+            let header = Arc::new(Self { encoded: encoded.into(), bytes, irregular, fields });
+            if encoded.len() <= LONGEST_KEPT {
+                *latest = Some(header.clone());
+            }
+            Ok(header)
         })
     }
 }

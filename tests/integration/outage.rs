@@ -1,5 +1,7 @@
 //! The shim while the daemon is dead, frozen or slow.
 
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::time::Instant;
 
 use rustix::process::Signal;
@@ -7,7 +9,7 @@ use serde_json::json;
 
 use crate::support::daemon::{key_realm, secret_realm};
 use crate::support::key_server::{KeyServer, Reply};
-use crate::support::prosody::each_version;
+use crate::support::prosody::{Prosody, each_version, hosts};
 use crate::support::site::{ALPHA, BETA, Site};
 use crate::support::tokens::{RSA, token};
 use crate::support::xmpp::{Client, Transport};
@@ -78,6 +80,34 @@ fn a_late_answer_reaches_nobody() {
         while until.elapsed().as_secs_f64() < 1.5 {
             assert_eq!(site.refusal(&[("token", &bad)]), "not-allowed: invalid 'iss' claim");
         }
+    });
+}
+
+#[test]
+fn a_piece_of_a_body_is_never_taken_for_an_answer() {
+    fn answer(mut shim: TcpStream) -> std::io::Result<()> {
+        let yes = r#"{"allowed": true, "claims": {}, "generation": "1", "revoked": []}"#;
+        let whole = format!(
+            "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: {}\r\ndate: now\r\n\r\n{yes}",
+            yes.len()
+        );
+        let mut request = [0; 4096];
+        while let length @ 1.. = shim.read(&mut request)? {
+            if String::from_utf8_lossy(&request[..length]).contains("in-pieces") {
+                shim.write_all(format!("HTTP/1.1 401 No\r\ncontent-length: {}\r\n\r\n", whole.len()).as_bytes())?;
+                pause(0.3);
+            }
+            shim.write_all(whole.as_bytes())?;
+        }
+        Ok(())
+    }
+    let daemon = TcpListener::bind("127.0.0.1:0").unwrap();
+    let config = format!("roomkey_url = 'http://{}'{}", daemon.local_addr().unwrap(), hosts("meet.test", "", ""));
+    std::thread::spawn(move || daemon.incoming().flatten().for_each(|shim| drop(std::thread::spawn(|| answer(shim)))));
+    each_version(|programs| {
+        let prosody = Prosody::start(programs, &config);
+        let refusal = |token| Client::login(&prosody, "meet.test", &[("token", token)]).err();
+        assert_eq!(["whole", "in-pieces", "whole"].map(refusal), [None, Some(UNAVAILABLE.into()), None]);
     });
 }
 
