@@ -170,7 +170,7 @@ function pool:serve_waiting()
 	end
 end
 
---- One timer serves all requests, since starting and stopping one for each costs more than building it.
+--- One timer serves all requests, since one for each would add about 1% to a login.
 ---@param delay number
 function pool:sweep_in(delay)
 	self.has_timer = true;
