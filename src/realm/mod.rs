@@ -91,7 +91,7 @@ impl Realm {
         let Some(token) = token else {
             return if self.config.profile.allows_empty_token() { Ok(None) } else { Err(self.token_missing()) };
         };
-        let verified = self.verify_in(token, Circumstances::default()).await?;
+        let verified = self.verify(token).await?;
         if let Some(request) = request {
             self.grants(&verified, request).await?;
         }
