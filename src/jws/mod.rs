@@ -3,6 +3,7 @@
 mod algorithm;
 mod header;
 mod key;
+mod p256_table;
 mod sign;
 
 use std::borrow::Cow;
