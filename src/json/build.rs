@@ -26,80 +26,110 @@ impl Fields {
 }
 
 fn build(text: &str) -> serde_json::Result<Json> {
-    let mut deserializer = serde_json::Deserializer::from_str(text);
-    let json = Builder { levels_left: limits::JSON_DEPTH }.deserialize(&mut deserializer)?;
+    let (mut deserializer, mut json) = (serde_json::Deserializer::from_str(text), Json::Null);
+    Builder { place: &mut json, levels_left: limits::JSON_DEPTH }.deserialize(&mut deserializer)?;
     deserializer.end().map(|()| json)
 }
 
-#[derive(Clone, Copy)]
-struct Builder {
+/// Writes a value where it will stay, since passing it back through serde would copy it at every step.
+struct Builder<'a> {
+    place: &'a mut Json,
     levels_left: usize,
 }
 
-impl Builder {
-    fn inside<E: de::Error>(self) -> Result<Self, E> {
-        let levels_left = self.levels_left.checked_sub(1).ok_or_else(|| E::custom(ParseError::TooDeep))?;
-        Ok(Self { levels_left })
+impl Builder<'_> {
+    #[inline]
+    fn put<E>(self, value: Json) -> Result<(), E> {
+        *self.place = value;
+        Ok(())
+    }
+
+    fn levels_inside<E: de::Error>(&self) -> Result<usize, E> {
+        self.levels_left.checked_sub(1).ok_or_else(|| E::custom(ParseError::TooDeep))
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Builder {
-    type Value = Json;
+impl<'de> DeserializeSeed<'de> for Builder<'_> {
+    type Value = ();
 
     #[inline]
-    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Json, D::Error> {
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
         deserializer.deserialize_any(self)
     }
 }
 
-impl<'de> Visitor<'de> for Builder {
-    type Value = Json;
+impl<'de> Visitor<'de> for Builder<'_> {
+    type Value = ();
 
     fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("JSON")
     }
 
-    fn visit_unit<E>(self) -> Result<Json, E> {
-        Ok(Json::Null)
+    fn visit_unit<E>(self) -> Result<(), E> {
+        self.put(Json::Null)
     }
 
-    fn visit_bool<E>(self, truth: bool) -> Result<Json, E> {
-        Ok(Json::Bool(truth))
+    fn visit_bool<E>(self, truth: bool) -> Result<(), E> {
+        self.put(Json::Bool(truth))
     }
 
-    fn visit_u64<E>(self, number: u64) -> Result<Json, E> {
-        Ok(Json::Number(number.into()))
+    fn visit_u64<E>(self, number: u64) -> Result<(), E> {
+        self.put(Json::Number(number.into()))
     }
 
-    fn visit_i64<E>(self, number: i64) -> Result<Json, E> {
-        Ok(Json::Number(number.into()))
+    fn visit_i64<E>(self, number: i64) -> Result<(), E> {
+        self.put(Json::Number(number.into()))
     }
 
-    fn visit_f64<E: de::Error>(self, number: f64) -> Result<Json, E> {
-        Number::from_f64(number).map(Json::Number).ok_or_else(|| E::custom("number out of range"))
+    fn visit_f64<E: de::Error>(self, number: f64) -> Result<(), E> {
+        self.put(Json::Number(Number::from_f64(number).ok_or_else(|| E::custom("number out of range"))?))
     }
 
-    fn visit_str<E>(self, text: &str) -> Result<Json, E> {
-        Ok(Json::String(text.into()))
+    fn visit_str<E>(self, text: &str) -> Result<(), E> {
+        self.put(Json::String(text.into()))
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, mut source: A) -> Result<Json, A::Error> {
-        let (inside, mut items) = (self.inside()?, Vec::new());
-        while let Some(item) = source.next_element_seed(inside)? {
-            items.push(item);
+    fn visit_seq<A: SeqAccess<'de>>(self, mut source: A) -> Result<(), A::Error> {
+        let (levels_left, mut items) = (self.levels_inside()?, Vec::new());
+        while source.next_element_seed(Builder { place: items.push_mut(Json::Null), levels_left })?.is_some() {}
+        items.pop();
+        self.put(Json::Array(items))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut source: A) -> Result<(), A::Error> {
+        let (levels_left, mut fields) = (self.levels_inside()?, Vec::new());
+        while let Some(place) = source.next_key_seed(Name(&mut fields))? {
+            source.next_value_seed(Builder { place, levels_left })?;
         }
-        Ok(Json::Array(items))
+        self.put(Json::Object(Fields(fields)))
+    }
+}
+
+/// Adds a field, and gives the place for its value.
+struct Name<'a>(&'a mut Vec<(CompactString, Json)>);
+
+impl<'de, 'a> DeserializeSeed<'de> for Name<'a> {
+    type Value = &'a mut Json;
+
+    #[inline]
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
+        deserializer.deserialize_str(self)
+    }
+}
+
+impl<'a> Visitor<'_> for Name<'a> {
+    type Value = &'a mut Json;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a name")
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, mut source: A) -> Result<Json, A::Error> {
-        let (inside, mut fields) = (self.inside()?, Vec::new());
-        while let Some(name) = source.next_key::<CompactString>()? {
-            if fields.is_empty() {
-                fields.reserve_exact(USUAL_FIELDS);
-            }
-            fields.push((name, source.next_value_seed(inside)?));
+    #[inline]
+    fn visit_str<E>(self, name: &str) -> Result<Self::Value, E> {
+        if self.0.is_empty() {
+            *self.0 = Vec::with_capacity(USUAL_FIELDS);
         }
-        Ok(Json::Object(Fields(fields)))
+        Ok(&mut self.0.push_mut((name.into(), Json::Null)).1)
     }
 }
 

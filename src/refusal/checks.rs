@@ -39,6 +39,7 @@ impl Checks {
 
     /// `evidence` gives what was held and what was expected, and runs only if someone will read it.
     /// A hint that `outcome` already has is kept as advice.
+    #[inline]
     pub(crate) fn record(
         &mut self,
         name: &'static str,
@@ -46,10 +47,19 @@ impl Checks {
         outcome: Result<(), Refusal>,
         evidence: impl FnOnce() -> (String, String),
     ) {
-        if self.report.is_none() && (outcome.is_ok() || self.first_refusal.is_some()) {
-            return;
+        if self.report.is_some() || (outcome.is_err() && self.first_refusal.is_none()) {
+            self.keep(name, setting, outcome, evidence());
         }
-        let (held, expected) = evidence();
+    }
+
+    #[cold]
+    fn keep(
+        &mut self,
+        name: &'static str,
+        setting: &'static str,
+        outcome: Result<(), Refusal>,
+        (held, expected): (String, String),
+    ) {
         let refusal = outcome.err();
         let check = Check {
             name,

@@ -36,6 +36,8 @@ impl Refusal {
         &self.hint
     }
 
+    /// Marked cold so that the compiler lays the path of a good token out in one piece.
+    #[cold]
     pub(crate) fn new(code: Code, reason: impl Into<Cow<'static, str>>) -> Self {
         Self { code, reason: reason.into(), hint: String::new(), condition: None }
     }
