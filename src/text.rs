@@ -26,7 +26,7 @@ pub(crate) fn decode_lossy(bytes: &[u8]) -> (Cow<'_, str>, bool) {
         _ => (UTF_8, 0),
     });
     let (text, replaced) = encoding.decode_without_bom_handling(&bytes[mark..]);
-    if !text.contains(['\r', '\u{feff}']) {
+    if !text.contains('\r') && !text.contains('\u{feff}') {
         return (text, replaced);
     }
     let plain = text.replace("\r\n", "\n").replace('\r', "\n");

@@ -6,9 +6,8 @@
 
 use hyper::HeaderMap;
 use hyper::header::ACCEPT;
-use serde_json::Value;
 
-use crate::json::Object;
+use crate::json::{Fields, Json};
 
 pub(super) const MEDIA_TYPE: &str = "application/vnd.roomkey.flat";
 const END: u8 = 0xff;
@@ -20,26 +19,26 @@ pub(super) fn is_asked_for(headers: &HeaderMap) -> bool {
 }
 
 /// Nulls are left out, as a Lua table cannot hold them.
-pub(super) fn encode(answer: &Object) -> Vec<u8> {
+pub(super) fn encode(answer: &Fields) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(1024);
     write_fields(&mut bytes, answer);
     bytes
 }
 
-fn write_fields(bytes: &mut Vec<u8>, fields: &Object) {
-    fields.iter().for_each(|(name, value)| write_value(bytes, name.as_bytes(), value));
+fn write_fields(bytes: &mut Vec<u8>, fields: &Fields) {
+    fields.entries().into_iter().for_each(|(name, value)| write_value(bytes, name.as_bytes(), value));
 }
 
-fn write_value(bytes: &mut Vec<u8>, name: &[u8], value: &Value) {
+fn write_value(bytes: &mut Vec<u8>, name: &[u8], value: &Json) {
     match value {
-        Value::Null => {}
-        Value::Bool(truth) => write_record(bytes, if *truth { b't' } else { b'f' }, name, ""),
-        Value::Number(number) => write_record(bytes, b'n', name, &number.to_string()),
-        Value::String(text) => write_record(bytes, b's', name, text),
-        Value::Array(items) => {
+        Json::Null => {}
+        Json::Bool(truth) => write_record(bytes, if *truth { b't' } else { b'f' }, name, ""),
+        Json::Number(number) => write_record(bytes, b'n', name, &number.to_string()),
+        Json::String(text) => write_record(bytes, b's', name, text),
+        Json::Array(items) => {
             write_table(bytes, name, |bytes| items.iter().for_each(|item| write_value(bytes, ITEM, item)));
         }
-        Value::Object(fields) => write_table(bytes, name, |bytes| write_fields(bytes, fields)),
+        Json::Object(fields) => write_table(bytes, name, |bytes| write_fields(bytes, fields)),
     }
 }
 
@@ -57,13 +56,11 @@ fn write_record(bytes: &mut Vec<u8>, mark: u8, name: &[u8], text: &str) {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
-
     use super::*;
 
     #[test]
     fn each_value_is_one_record() {
-        let answer = json!({"a": [-1.5, null, {"": true}], "b": false, "c": null, "\u{fe}": "\u{ff}\0"});
+        let answer = r#"{"c": 1, "a": [-1.5, null, {"": true}], "b": false, "c": null, "\u00fe": "\u00ff\u0000"}"#;
         let records: [&[u8]; 8] = [
             b"{a\xff\xff",
             b"n\xfe\xff-1.5\xff",
@@ -74,6 +71,6 @@ mod tests {
             b"fb\xff\xff",
             b"s\xc3\xbe\xff\xc3\xbf\0\xff",
         ];
-        assert_eq!(encode(answer.as_object().unwrap()), records.concat());
+        assert_eq!(encode(&Fields::parse(answer).unwrap()), records.concat());
     }
 }

@@ -27,7 +27,7 @@ static USER_HEADERS: [HeaderName; 3] = [
 pub(super) async fn authorize(call: &Call<'_>) -> Reply {
     let journal = &call.app.journal;
     let verdict = match call.site.realms.select(Some(&call.parameter("realm"))) {
-        Ok(realm) => journal.judge(realm, admit(call, realm)).await,
+        Ok(realm) => journal.judge(realm, || admit(call, realm)).await,
         Err(refusal) => Err(refusal).inspect_err(|refusal| journal.note_refusal("", refusal)),
     };
     verdict.unwrap_or_else(|refusal| {

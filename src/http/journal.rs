@@ -28,18 +28,18 @@ impl Journal {
         Self {
             latest: Mutex::default(),
             log_budgets: Code::ALL.iter().map(|_| (Budget::new(50, 1.0), 0.into())).collect(),
-            gathering: Arc::default(),
+            gathering: Gathering::new(),
         }
     }
 
-    /// Awaits a verdict and records it.
-    pub(super) async fn judge<T>(
+    /// Awaits a verdict and records it. Its future is made here, since handing one over would copy kilobytes twice.
+    pub(super) async fn judge<T, F: Future<Output = Result<T, Refusal>>>(
         &self,
         realm: &Realm,
-        verdict: impl Future<Output = Result<T, Refusal>>,
+        verdict: impl FnOnce() -> F,
     ) -> Result<T, Refusal> {
         let started = Instant::now();
-        let verdict = verdict.await;
+        let verdict = verdict().await;
         let took = started.elapsed();
         METRICS.latency.observe(took.as_secs_f64());
         match &verdict {
@@ -49,7 +49,7 @@ impl Journal {
             }
             Err(refusal) => self.note_refusal(realm.name(), refusal),
         }
-        self.gathering.hold(took).await;
+        self.gathering.hold(started, took).await;
         verdict
     }
 

@@ -7,6 +7,7 @@ use super::call::Call;
 use super::flat;
 use super::reply::{self, Reply};
 use super::shims::ShimReport;
+use crate::json::Fields;
 use crate::jws::{PublicKey, Verified};
 use crate::keys::Key;
 use crate::profile::Room;
@@ -50,7 +51,7 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
     }
     // Read first: a revocation that comes during the check must still look new to the shim.
     let generation = call.app.store.generation();
-    let verdict = async {
+    let verdict = || async {
         let token = question.verify(realm, None).await?;
         if let Some(session) = &question.session {
             realm.spend(&token, session).await?;
@@ -61,31 +62,34 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
         Ok(token) => token,
         Err(refusal) => return Ok(refused(&refusal)),
     };
-    let mut answer = json!({"allowed": true, "generation": generation, "handle": realm.marks(token.content(), clock::now(), |_| true).to_handle()});
+    let mut answer = Fields::default();
+    answer.set("allowed", true);
+    answer.set("generation", generation.as_str());
+    answer.set("handle", realm.marks(token.content(), clock::now(), |_| true).to_handle().as_str());
     if let Some(room) = &question.room {
-        answer["join"] = match realm.grants(&token, &Room::new(room).into()).await {
-            Ok(()) => question.admission(realm, &token),
+        match realm.grants(&token, &Room::new(room).into()).await {
+            Ok(()) => answer.set("join", question.admission(realm, &token)),
             Err(refusal) => {
                 call.app.journal.note_refusal(realm.name(), &refusal);
-                refusal_body(&refusal)
+                answer.set("join", &refusal_body(&refusal));
             }
-        };
+        }
     }
     if realm.config.single_use {
-        answer["single_use"] = true.into();
+        answer.set("single_use", true);
     }
-    if let Some(room) = token.content().claims.get("room").filter(|room| room.as_number().is_some()) {
-        answer["room_claim"] = json::identifier(room).into();
+    let claims = token.into_claims();
+    if let Some(room) = claims.get("room").filter(|room| room.as_number().is_some()).and_then(json::identifier) {
+        answer.set("room_claim", &*room);
     }
-    answer["claims"] = token.content().claims.to_object().into();
+    answer.set("claims", claims);
+    if flat::is_asked_for(&call.head.headers) {
+        // The shim's quick way takes no further header, and no cache keeps the answer to a POST unasked.
+        return Ok(reply::content(flat::MEDIA_TYPE, flat::encode(&answer)));
+    }
+    let mut answer = answer.to_object().into();
     json::drop_nulls(&mut answer);
-    Ok(match &answer {
-        Value::Object(fields) if flat::is_asked_for(&call.head.headers) => {
-            // The shim's quick way takes no further header, and no cache keeps the answer to a POST unasked.
-            reply::content(flat::MEDIA_TYPE, flat::encode(fields))
-        }
-        _ => reply::json(&answer),
-    })
+    Ok(reply::json(&answer))
 }
 
 /// The one route that does not check `exp` and `nbf`.
@@ -94,7 +98,7 @@ pub(super) async fn join(call: &Call<'_>) -> Result<Reply, Refusal> {
     let realm = question.realm(call)?;
     let room = Room::new(question.room.as_deref().ok_or_else(|| Refusal::bad_request("`room` is needed"))?);
     let lapsed_by = question.handle.as_deref().and_then(Marks::from_handle).map_or(i64::MIN, |marks| marks.lapsed_by);
-    let verdict = async {
+    let verdict = || async {
         let token = question.verify(realm, Some(lapsed_by)).await?;
         realm.grants(&token, &room.into()).await.map(|()| token)
     };
@@ -128,11 +132,13 @@ impl Question {
         realm.verify_in(&self.token, Circumstances { logged_in, key: key.as_ref() }).await
     }
 
-    fn admission(&self, realm: &Realm, token: &Verified) -> Value {
-        match realm.config.jitsi().is_some_and(|jitsi| jitsi.tenant_differs(&token.content().claims, &self.prefix)) {
-            true => json!({"allowed": true, "tenant_mismatch": true}),
-            false => json!({"allowed": true}),
+    fn admission(&self, realm: &Realm, token: &Verified) -> Fields {
+        let mut admission = Fields::default();
+        admission.set("allowed", true);
+        if realm.config.jitsi().is_some_and(|jitsi| jitsi.tenant_differs(&token.content().claims, &self.prefix)) {
+            admission.set("tenant_mismatch", true);
         }
+        admission
     }
 }
 

@@ -87,6 +87,10 @@ impl Fields {
         entries
     }
 
+    pub(crate) fn set(&mut self, name: &str, value: impl Into<Json>) {
+        self.0.push((name.into(), value.into()));
+    }
+
     pub(crate) fn to_object(&self) -> Object {
         self.0.iter().map(|(name, value)| (name.as_str().into(), value.to_value())).collect()
     }
@@ -101,6 +105,18 @@ impl PartialEq<str> for Json {
 impl From<&str> for Json {
     fn from(text: &str) -> Self {
         Self::String(text.into())
+    }
+}
+
+impl From<bool> for Json {
+    fn from(truth: bool) -> Self {
+        Self::Bool(truth)
+    }
+}
+
+impl From<Fields> for Json {
+    fn from(fields: Fields) -> Self {
+        Self::Object(fields)
     }
 }
 
