@@ -39,10 +39,10 @@ end
 function daemon:ask(route, question)
 	if not self.pool then return self:no_answer("roomkey_url or roomkey_api_token is not valid"); end
 	if not async.ready() then return self:no_answer("cannot wait for it here"); end
-	local body = wire.encode(question);
+	local body, content_type = wire.encode(question);
 	local wait, done = async.waiter();
 	local response, problem;
-	self.pool:send("POST " .. self.path .. route .. self.head .. #body .. "\r\n\r\n" .. body, function (...)
+	self.pool:send("POST " .. self.path .. route .. self.head .. content_type .. "\r\nContent-Length: " .. #body .. "\r\n\r\n" .. body, function (...)
 		response, problem = ...;
 		done();
 	end);
@@ -76,7 +76,7 @@ local function of(context)
 			local authorization = api_token ~= "" and ("Authorization: Bearer " .. api_token .. "\r\n") or "";
 			self.name, self.pool = url.scheme .. "://" .. authority, new_pool(url, timeout);
 			self.path = (url.path or ""):gsub("/+$", "") .. "/v1/session/";
-			self.head = " HTTP/1.1\r\nHost: " .. authority .. "\r\n" .. authorization .. "Accept: " .. wire.flat_type .. "\r\nContent-Length: ";
+			self.head = " HTTP/1.1\r\nHost: " .. authority .. "\r\n" .. authorization .. "Accept: " .. wire.flat_type .. "\r\nContent-Type: ";
 		end
 		daemons[key] = self;
 	end

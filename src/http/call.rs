@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{App, Site};
-use crate::json::{self, ParseError};
+use crate::json::{self, Object, ParseError};
 use crate::refusal::{Code, Refusal};
 use crate::{limits, text};
 
@@ -45,19 +45,23 @@ impl Call<'_> {
             ParseError::TooDeep => Refusal::too_deep("the body"),
             ParseError::Invalid(_) => Refusal::bad_request(format!("the body is {error}")),
         })?;
-        serde_path_to_error::deserialize(Value::Object(body)).map_err(|error| {
-            // serde quotes the value that it did not like, which may be a token or a password.
-            let message = error.inner().to_string();
-            let problem = match message.rsplit_once(", expected ") {
-                Some((_, expected)) if message.starts_with("unknown field") => {
-                    format!("is not a field; expected {expected}")
-                }
-                Some((_, expected)) => format!("must be {expected}"),
-                None => return Refusal::bad_request(format!("the body is not valid: {}", text::clip(&message))),
-            };
-            Refusal::bad_request(format!("{} {problem}", text::quote(&error.path().to_string())))
-        })
+        read_fields(body)
     }
+}
+
+pub(super) fn read_fields<T: DeserializeOwned>(body: Object) -> Result<T, Refusal> {
+    serde_path_to_error::deserialize(Value::Object(body)).map_err(|error| {
+        // serde quotes the value that it did not like, which may be a token or a password.
+        let message = error.inner().to_string();
+        let problem = match message.rsplit_once(", expected ") {
+            Some((_, expected)) if message.starts_with("unknown field") => {
+                format!("is not a field; expected {expected}")
+            }
+            Some((_, expected)) => format!("must be {expected}"),
+            None => return Refusal::bad_request(format!("the body is not valid: {}", text::clip(&message))),
+        };
+        Refusal::bad_request(format!("{} {problem}", text::quote(&error.path().to_string())))
+    })
 }
 
 /// Refuses as soon as the length is declared, or seen, to be over the limit.

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::call::Call;
+use super::call::{self, Call};
 use super::flat;
 use super::reply::{self, Reply};
 use super::shims::ShimReport;
@@ -44,7 +44,7 @@ struct Watch {
 }
 
 pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
-    let question: Question = call.json()?;
+    let question = Question::read(call)?;
     let realm = question.realm(call)?;
     if question.session.as_ref().is_some_and(|id| id.is_empty() || id.len() > LONGEST_SESSION_ID) {
         return Err(Refusal::bad_request(format!("`session` has 1 to {LONGEST_SESSION_ID} bytes")));
@@ -94,7 +94,7 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
 
 /// The one route that does not check `exp` and `nbf`.
 pub(super) async fn join(call: &Call<'_>) -> Result<Reply, Refusal> {
-    let question: Question = call.json()?;
+    let question = Question::read(call)?;
     let realm = question.realm(call)?;
     let room = Room::new(question.room.as_deref().ok_or_else(|| Refusal::bad_request("`room` is needed"))?);
     let lapsed_by = question.handle.as_deref().and_then(Marks::from_handle).map_or(i64::MIN, |marks| marks.lapsed_by);
@@ -118,6 +118,14 @@ pub(super) fn watch(call: &Call<'_>) -> Result<Reply, Refusal> {
 }
 
 impl Question {
+    fn read(call: &Call<'_>) -> Result<Self, Refusal> {
+        if !flat::is_sent(&call.head.headers) {
+            return call.json();
+        }
+        let malformed = || Refusal::bad_request("the body is not flat records of strings, with each name once");
+        call::read_fields(flat::decode(&call.body).ok_or_else(malformed)?)
+    }
+
     fn realm<'a>(&self, call: &Call<'a>) -> Result<&'a Realm, Refusal> {
         let realm = call.site.realms.select(Some(&self.realm))?;
         realm
