@@ -40,13 +40,8 @@ function daemon:ask(route, question)
 	if not self.pool then return self:no_answer("roomkey_url or roomkey_api_token is not valid"); end
 	if not async.ready() then return self:no_answer("cannot wait for it here"); end
 	local body, content_type = wire.encode(question);
-	local wait, done = async.waiter();
-	local response, problem;
-	self.pool:send("POST " .. self.path .. route .. self.head .. content_type .. "\r\nContent-Length: " .. #body .. "\r\n\r\n" .. body, function (...)
-		response, problem = ...;
-		done();
-	end);
-	wait();
+	local response, problem = self.pool:exchange(
+		"POST " .. self.path .. route .. self.head .. content_type .. "\r\nContent-Length: " .. #body .. "\r\n\r\n" .. body);
 	if not response then return self:no_answer(problem); end
 	local answer = wire.decode(response);
 	if type(answer) ~= "table" or (response.code ~= 200 and type(answer.reason) ~= "string") then

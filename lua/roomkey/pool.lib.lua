@@ -3,6 +3,7 @@
 -- A connection carries one request at a time and is closed if that request gives up. So an answer can only reach
 -- the request that asked for it, and a login that waits for a key server holds up no other.
 
+local new_waiter = require "util.async".waiter;
 local connect = require "net.connect".connect;
 local new_parser = require "net.http.parser".new;
 local new_resolver = require "net.resolvers.basic".new;
@@ -24,12 +25,15 @@ local shortest_sweep = 0.01;
 
 ---@class Request
 ---@field bytes string
----@field callback? fun(response: Response?, problem: string?) unset once called
+---@field wake? fun() resumes the asker; unset once called
+---@field response? Response
+---@field problem? string why there is no response
 ---@field made_at number
 ---@field link? Link
 
 ---@class Link
 ---@field conn? table
+---@field plain_socket? table that of `conn`, where there is no TLS
 ---@field request? Request
 ---@field idle_since? number set once it has carried a request
 ---@field is_parsing? boolean the parser holds part of an answer
@@ -60,10 +64,11 @@ end
 ---@param response Response?
 ---@param problem string?
 function pool:finish(request, response, problem)
-	local callback = request.callback;
-	if not callback then return; end
-	request.callback, self.unanswered[request] = nil, nil;
-	callback(response, problem);
+	local wake = request.wake;
+	if not wake then return; end
+	request.wake, self.unanswered[request] = nil, nil;
+	request.response, request.problem = response, problem;
+	wake();
 end
 
 ---@param link Link
@@ -76,7 +81,7 @@ function pool:close(link, problem)
 	end
 	if link.conn then link.conn:close(); end
 	local request = link.request;
-	if request and request.callback then
+	if request and request.wake then
 		request.link = nil;
 		if link.idle_since then
 			-- The daemon may have closed it while the request was on its way. Every request is safe to repeat.
@@ -99,8 +104,8 @@ function pool:receive(link, response)
 	if not request or response.is_last then
 		self:close(link);
 	else
-		table.insert(self.idle, link);
-		self:serve_waiting();
+		self.idle[#self.idle + 1] = link;
+		if self.open >= most_connections then self:serve_waiting(); end -- or none can be waiting
 	end
 	if request then self:finish(request, response); end
 end
@@ -122,8 +127,10 @@ function pool:connect(link)
 	function listeners.onconnect(conn)
 		link.conn = conn;
 		if link.closed then return conn:close(); end
-		local socket = url.scheme == "https" and conn:socket();
-		if socket and not (socket:getpeerverification() and verify_identity(url.host, false, socket:getpeercertificate())) then
+		local socket = conn:socket();
+		if url.scheme == "http" then
+			link.plain_socket = socket;
+		elseif not (socket:getpeerverification() and verify_identity(url.host, false, socket:getpeercertificate())) then
 			return self:close(link, "its certificate is not trusted");
 		end
 		conn:write(link.request.bytes);
@@ -145,8 +152,9 @@ end
 
 ---@param request Request
 function pool:dispatch(request)
-	if not request.callback then return; end
-	local link = table.remove(self.idle);
+	if not request.wake then return; end
+	local link = self.idle[#self.idle];
+	if link then self.idle[#self.idle] = nil; end
 	if link and now() - link.idle_since > longest_idle then
 		self:close(link);
 		return self:dispatch(request);
@@ -154,7 +162,7 @@ function pool:dispatch(request)
 		link.request, request.link = request, link;
 		-- Writing to the socket itself saves a turn of the event loop. What it does not take goes the usual way.
 		local sent, _, partly = nil, nil, 0;
-		if self.url.scheme == "http" then sent, _, partly = link.conn:socket():send(request.bytes); end
+		if link.plain_socket then sent, _, partly = link.plain_socket:send(request.bytes); end
 		if not sent then link.conn:write(request.bytes:sub(math.floor(partly) + 1)); end
 	elseif self.open < most_connections then
 		request.link = { request = request };
@@ -184,7 +192,7 @@ function pool:sweep()
 		oldest = math.min(oldest, request.made_at);
 		if request.made_at <= cutoff then table.insert(overdue, request); end
 	end
-	-- Set first, so that neither an error in a callback nor a request that it makes can delay the others.
+	-- Set first, so that neither an error in an asker nor a request that it makes can delay the others.
 	self.has_timer = false;
 	if oldest < math.huge then self:sweep_in(oldest - cutoff); end
 	for _, request in ipairs(overdue) do
@@ -197,14 +205,18 @@ function pool:sweep()
 	end
 end
 
---- Calls back exactly once, and within the time-out.
+--- Waits, in an async context, and no longer than the time-out.
 ---@param bytes string a whole HTTP request
----@param callback fun(response: Response?, problem: string?)
-function pool:send(bytes, callback)
-	local request = { bytes = bytes, callback = callback, made_at = now() };
+---@return Response? response
+---@return string? problem
+function pool:exchange(bytes)
+	local wait, wake = new_waiter();
+	local request = { bytes = bytes, wake = wake, made_at = now(), link = nil, response = nil }; -- with room for both
 	self.unanswered[request] = true;
 	if not self.has_timer then self:sweep_in(self.timeout); end
 	self:dispatch(request);
+	wait();
+	return request.response, request.problem;
 end
 
 ---@param url table as socket.url parses it

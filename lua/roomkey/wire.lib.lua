@@ -8,6 +8,8 @@ local new_table = require "util.table".create;
 local valid_utf8 = require "util.encodings".utf8.valid;
 
 local flat_type = "application/vnd.roomkey.flat";
+local admission = "^tallowed\255\255sgeneration\255([^\255]*)\255shandle\255([^\255]*)\255{join\255\255tallowed\255\255}\255\255"
+	.. "{claims\255\255(.*)}\255\255$";
 local usual_fields = 8; -- a table that starts with room for them is not built anew as it grows
 
 --- Nil unless it has a token, and every value is a string that cannot end its record.
@@ -61,10 +63,19 @@ local function decode_flat(body)
 	return depth == 0 and current or nil;
 end
 
+--- The answer to a login that opens its room. One pattern reads all that surrounds the claims sooner than a loop does.
+---@param body string
+---@return table?
+local function decode_admission(body)
+	local generation, handle, records = body:match(admission);
+	local claims = records and decode_flat(records);
+	return claims and { allowed = true, claims = claims, generation = generation, handle = handle, join = { allowed = true } };
+end
+
 ---@param response Response
 ---@return any answer nil if the body is not what its type says
 local function decode(response)
-	if response.content_type == flat_type then return decode_flat(response.body); end
+	if response.content_type == flat_type then return decode_admission(response.body) or decode_flat(response.body); end
 	return (json.decode(response.body));
 end
 

@@ -38,10 +38,10 @@ pub(super) fn decode(body: &[u8]) -> Option<Object> {
     Some(question)
 }
 
-/// Nulls are left out, as a Lua table cannot hold them.
+/// The answer's own fields keep their order. Nulls are left out, as a Lua table cannot hold them.
 pub(super) fn encode(answer: &Fields) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(1024);
-    write_fields(&mut bytes, answer);
+    answer.as_written().for_each(|(name, value)| write_value(&mut bytes, name.as_bytes(), value));
     bytes
 }
 
@@ -93,7 +93,7 @@ mod tests {
 
     #[test]
     fn each_value_is_one_record() {
-        let answer = r#"{"c": 1, "a": [-1.5, null, {"": true}], "b": false, "c": null, "\u00fe": "\u00ff\u0000"}"#;
+        let answer = r#"{"a": [-1.5, null, {"": 1, "": true, "d": 1, "d": null}], "b": false, "c": null, "\u00fe": "\u00ff\u0000"}"#;
         let records: [&[u8]; 8] = [
             b"{a\xff\xff",
             b"n\xfe\xff-1.5\xff",

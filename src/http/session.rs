@@ -62,6 +62,7 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
         Ok(token) => token,
         Err(refusal) => return Ok(refused(&refusal)),
     };
+    // The shim reads this order of fields with one pattern.
     let mut answer = Fields::default();
     answer.set("allowed", true);
     answer.set("generation", generation.as_str());

@@ -30,6 +30,7 @@ fn a_call_that_could_be_misread_is_refused() {
         (json!({"token": good, "realm": "other"}), "404 realm_unknown", "\"meet.test\""),
         (json!({"token": token(json!({"exp": now() - 1})), "session": "s"}), "400 bad_request", "not a field"),
         (json!(good), "400 bad_request", "not a JSON object"),
+        (json!([null, good, null, null, null]), "400 bad_request", "not a JSON object"),
     ] {
         let answer = daemon.post("/v1/verify", body);
         assert_eq!(answer.verdict(), verdict);

@@ -61,6 +61,8 @@ fn each_limit_is_named_and_just_under_it_all_works() {
     refused(daemon.verify(&token(json!({"deep": nested(64)}))), "413 json_too_deep", "64");
     let post = |body: String| send(daemon.http.post(daemon.url("/v1/verify")).body(body));
     refused(post("[".repeat(100_000)), "413 json_too_deep", "64");
+    assert_eq!(post(json!({"request": nested(63)}).to_string()).verdict(), "401 token_missing");
+    refused(post(json!({"request": nested(64)}).to_string()), "413 json_too_deep", "64");
 
     let body = json!({"token": token(json!({}))}).to_string();
     let padded = |length: usize| body.clone() + &" ".repeat(length - body.len());

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::daemon::{Daemon, key_realm, secret_realm};
+use crate::support::daemon::{Daemon, key_realm, secret_realm, send};
 use crate::support::prosody::{Prosody, each_version};
 use crate::support::relay::Relay;
 use crate::support::services::{certificates, nginx};
@@ -59,14 +59,36 @@ fn any_claim_reaches_the_modules_as_it_is() {
 }
 
 #[test]
-fn the_usual_answer_has_the_head_that_the_shim_reads_without_a_parser() {
+fn the_usual_answer_has_the_head_and_the_order_that_the_shim_reads_without_a_parser() {
     let daemon = Daemon::run(&secret_realm(""));
-    let question = json!({"realm": "meet.test", "token": token(json!({}))});
+    let question = json!({"realm": "meet.test", "token": token(json!({})), "room": "alpha"});
     let request = daemon.http.post(daemon.url("/v1/session/login")).header("Accept", "application/vnd.roomkey.flat");
     let answer = request.json(&question).send().unwrap();
     assert_eq!(answer.headers().keys().collect::<Vec<_>>(), ["content-type", "content-length", "date"]);
-    assert!(answer.bytes().unwrap().windows(12).any(|record| record == b"sroom\xffalpha\xff"));
+    let body = answer.bytes().unwrap();
+    let names: Vec<_> = body.split(|byte| *byte == 0xff).step_by(2).map(String::from_utf8_lossy).collect();
+    assert_eq!(names[..7], ["tallowed", "sgeneration", "shandle", "{join", "tallowed", "}", "{claims"]);
+    assert!(body.ends_with(b"sroom\xffalpha\xffssub\xffmeet.test\xff}\xff\xff"));
     assert_eq!(daemon.post("/v1/session/login", question).body["claims"]["room"], "alpha");
+}
+
+#[test]
+fn a_flat_question_is_judged_like_one_in_json() {
+    let daemon = Daemon::run(&secret_realm(""));
+    let good = token(json!({}));
+    for (route, more, verdict) in [
+        ("login", &b""[..], "200"),
+        ("join", b"sroom\xffalpha\xff", "200"),
+        ("join", b"sroom\xffbeta\xff", "403 room_mismatch"),
+        ("join", b"sroom\xffbeta\xffsroom\xffalpha\xff", "400 bad_request"),
+        ("login", b"srooom\xffbeta\xff", "400 bad_request"),
+        ("login", b"sroom\xffbeta", "400 bad_request"),
+    ] {
+        let body = [b"srealm\xffmeet.test\xffstoken\xff", good.as_bytes(), b"\xff", more].concat();
+        let request = daemon.http.post(daemon.url(&format!("/v1/session/{route}"))).body(body);
+        let answer = send(request.header("Content-Type", "application/vnd.roomkey.flat"));
+        assert_eq!(answer.verdict(), verdict, "{}", more.escape_ascii());
+    }
 }
 
 #[test]
@@ -74,7 +96,10 @@ fn a_token_or_a_room_cannot_add_to_the_shim_s_question() {
     each_version(|programs| {
         let site = Site::start(programs, &secret_realm(""), "");
         let good = token(json!({}));
-        for tail in ["\",\"room\":\"alpha", "\\", "\\u0041", "\t", "\u{7f}", "é"] {
+        let against_json = ["\",\"room\":\"alpha", "\\", "\\u0041", "\t", "\u{7f}", "é"];
+        let against_records =
+            ["*RAWFF", "*RAWFFspublic_key*RAWFFx", "*RAWFF\",\"public_key\":\"x", "*RAWFE", "*RAWC3", "\0", "\r\n"];
+        for tail in [&against_json[..], &against_records].concat() {
             assert_eq!(site.refusal(&[("token", &format!("{good}{tail}"))]), "not-allowed: Invalid token", "{tail}");
             site.login_with(&[("token", &good), ("room", tail), ("prefix", tail)]).unwrap();
         }
