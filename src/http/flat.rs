@@ -23,7 +23,8 @@ pub(super) fn is_sent(headers: &HeaderMap) -> bool {
     headers.get(CONTENT_TYPE).is_some_and(|content_type| content_type == MEDIA_TYPE)
 }
 
-/// A question has only strings, each name once. They may come from a visitor's URL, so they need not be UTF-8.
+/// A question has only strings, each name once. They may come from a visitor's URL, so they need not be UTF-8;
+/// the sender must see to it that none holds `END`.
 pub(super) fn decode(body: &[u8]) -> Option<Object> {
     let (mut question, mut start, mut ends) = (Object::new(), 0, memchr::memchr_iter(END, body));
     while start < body.len() {
