@@ -3,6 +3,7 @@
 local formdecode = require "util.http".formdecode;
 local sasl = require "util.sasl";
 local new_uuid = require "util.uuid".generate;
+local events, find, type = prosody.events, string.find, type;
 
 local roomkey = module:depends("roomkey");
 local sessions, printable = roomkey.sessions, roomkey.sessions.printable;
@@ -61,6 +62,7 @@ end
 local function announced_room(session)
 	local room, prefix = session.jitsi_web_query_room, session.jitsi_web_query_prefix or "";
 	if type(room) ~= "string" or room == "" then return nil; end
+	if prefix == "" and not find(room, "[^a-z0-9]") then return room; end
 	room = room:gsub("[^%w%%%-_.!~*'()]", function (char) return ("%%%02x"):format(char:byte()); end);
 	return (prefix == "" and room or "[" .. prefix .. "]" .. room):lower();
 end
@@ -91,10 +93,10 @@ local function verify(session, earlier)
 		return { error = answer.condition or "not-allowed", reason = answer.reason, hint = answer.hint, undecided = answer.undecided };
 	end
 
-	local claims, verdicts = answer.claims, room and { [sessions.verdict_key(realm, room)] = answer.join } or {};
-	sessions.admit(session, { token = token, public_key = public_key, admissions = {}, verdicts = verdicts }, site, answer);
+	local claims = answer.claims;
+	sessions.admit(session, { token = token, public_key = public_key, admissions = {} }, site, answer, room);
 	sessions.set_claims(session, claims, answer.room_claim or claims.room);
-	prosody.events.fire_event("jitsi-authentication-token-verified", { session = session, claims = claims });
+	events.fire_event("jitsi-authentication-token-verified", { session = session, claims = claims });
 	if session.contextRequired and claims.context == nil then
 		return { error = "not-allowed", reason = "jwt missing required context claim" };
 	end
@@ -104,7 +106,7 @@ end
 ---@param session table
 ---@return Failure?
 local function veto(event_name, session)
-	local result = prosody.events.fire_event(event_name, session);
+	local result = events.fire_event(event_name, session);
 	if type(result) == "table" and result.res == false then
 		return { error = result.error or "not-allowed", reason = result.reason };
 	end
@@ -135,10 +137,10 @@ local function authenticate(session, earlier)
 	failure = verify(session, earlier);
 	if failure then return refuse(session, "verify_fail", failure); end
 
-	if prosody.events.fire_event("jitsi-access-ban-check", session) == false then
+	if events.fire_event("jitsi-access-ban-check", session) == false then
 		return refuse(session, "ban", { error = "not-allowed", reason = "user is banned" });
 	end
-	local username = prosody.events.fire_event("pre-jitsi-authentication", session);
+	local username = events.fire_event("pre-jitsi-authentication", session);
 
 	failure = veto("post-jitsi-authentication", session);
 	if failure then return refuse(session, "post_auth_fail", failure); end
@@ -185,7 +187,7 @@ end);
 
 module:hook("pre-resource-unbind", function (event)
 	local session = event.session;
-	prosody.events.fire_event("jitsi-pre-session-unbind", { jid = session.full_jid, session = session, error = event.error });
+	events.fire_event("jitsi-pre-session-unbind", { jid = session.full_jid, session = session, error = event.error });
 end, 11);
 
 if site.allow_empty_token then module:log("warn", "Empty tokens are allowed"); end

@@ -8,8 +8,6 @@ local configmanager = require "core.configmanager";
 local jid = require "util.jid";
 local st = require "util.stanza";
 
-local most_verdicts = 64; -- for each session
-
 local parent = module:context(module.host:match("^[^.]+%.(.+)") or module.host);
 if parent:get_option("authentication") ~= "token" and not parent:get_option("app_id") and not parent:get_option("roomkey_realm") then
 	module:log_status("error", "Joins are not checked: the parent host %s has no token configuration", parent.host);
@@ -68,7 +66,7 @@ end
 ---@return Login?
 local function login_of(session)
 	if not session.roomkey and sessions.has_claims(session) then
-		session.roomkey = { token = session.auth_token or "", public_key = session.public_key, admissions = {}, verdicts = {} };
+		session.roomkey = { token = session.auth_token or "", public_key = session.public_key, admissions = {} };
 	end
 	return session.roomkey;
 end
@@ -78,13 +76,14 @@ end
 ---@param room table
 local function fetch_verdict(session, room)
 	local login, node = login_of(session), jid.node(room.jid) or "";
-	local key = sessions.verdict_key(site.realm, node);
-	if not login or login.verdicts[key] or not session.thread or session.thread.thread ~= coroutine.running() then return; end
+	local realm = site.realm;
+	if not login or sessions.verdict_on(login, realm, node) then return; end
+	if not session.thread or session.thread.thread ~= coroutine.running() then return; end
 	local question = {
-		realm = site.realm; token = login.token; public_key = login.public_key;
+		realm = realm; token = login.token; public_key = login.public_key;
 		room = node; prefix = session.jitsi_web_query_prefix;
 	};
-	local admission = login.admissions[site.realm];
+	local admission = login.admissions[realm];
 	local verdict;
 	if admission then
 		question.handle = admission.handle;
@@ -97,9 +96,7 @@ local function fetch_verdict(session, room)
 		if verdict.allowed == true and session.roomkey == login then sessions.admit(session, login, site, verdict); end
 		verdict = verdict.allowed == true and (verdict.join or mismatch) or verdict;
 	end
-	login.asked = (login.asked or 0) + 1;
-	if login.asked % most_verdicts == 0 then login.verdicts = {}; end
-	login.verdicts[key] = verdict;
+	sessions.set_verdict(login, realm, node, verdict);
 end
 
 ---@param session table
@@ -111,10 +108,10 @@ local function judge(session, room)
 		if site.allow_empty_token then return is_closed_to_guests and login_required or nil; end
 		return site.enable_domain_verification and site.asap_require_room_claim and token_required or nil;
 	end
-	local key = sessions.verdict_key(site.realm, jid.node(room.jid) or "");
-	local verdict = login.verdicts[key] or mismatch;
+	local node = jid.node(room.jid) or "";
+	local verdict = sessions.verdict_on(login, site.realm, node) or mismatch;
 	if verdict.allowed ~= true then
-		login.verdicts[key] = nil; -- the next try asks again
+		sessions.set_verdict(login, site.realm, node, nil); -- the next try asks again
 		return verdict;
 	elseif verdict.tenant_mismatch then
 		session.jitsi_meet_tenant_mismatch = true;

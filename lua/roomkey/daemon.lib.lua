@@ -1,9 +1,12 @@
 -- Questions to the daemon, and the options that say where it is.
 
-local async = require "util.async";
+local decode_json = require "util.json".decode;
 local parse_url = require "socket.url".parse;
 local new_pool = module:require "roomkey/pool".new;
-local wire = module:require "roomkey/wire";
+local encode = module:require "roomkey/wire".encode;
+local outlined = module:require "roomkey/outlined";
+local decode_outlined, outlined_type = outlined.decode, outlined.media_type;
+local running, type = coroutine.running, type;
 
 local unavailable = "The token service (roomkey) is unavailable";
 
@@ -38,18 +41,20 @@ end
 ---@return Answer|table
 function daemon:ask(route, question)
 	if not self.pool then return self:no_answer("roomkey_url or roomkey_api_token is not valid"); end
-	if not async.ready() then return self:no_answer("cannot wait for it here"); end
-	local body, content_type = wire.encode(question);
-	local response, problem = self.pool:exchange(
+	local thread, is_main = running();
+	if is_main or not thread then return self:no_answer("cannot wait for it here"); end
+	local body, content_type = encode(question);
+	local request = self.pool:exchange(
 		"POST " .. self.path .. route .. self.head .. content_type .. "\r\nContent-Length: " .. #body .. "\r\n\r\n" .. body);
-	if not response then return self:no_answer(problem); end
-	local answer = wire.decode(response);
-	if type(answer) ~= "table" or (response.code ~= 200 and type(answer.reason) ~= "string") then
-		return self:no_answer(("its answer, with status %d, is not roomkey's"):format(response.code));
-	elseif response.code == 400 or response.code == 404 or answer.code == "api_token_required" then
+	local code = request.code;
+	if not code then return self:no_answer(request.problem); end
+	local answer = (request.content_type == outlined_type and decode_outlined or decode_json)(request.body);
+	if type(answer) ~= "table" or (code ~= 200 and type(answer.reason) ~= "string") then
+		return self:no_answer(("its answer, with status %d, is not roomkey's"):format(code));
+	elseif code == 400 or code == 404 or answer.code == "api_token_required" then
 		return self:no_answer(("%s: %s"):format(answer.reason, answer.hint));
-	elseif response.code ~= 200 then
-		answer.allowed, answer.undecided = false, response.code >= 500;
+	elseif code ~= 200 then
+		answer.allowed, answer.undecided = false, code >= 500;
 	end
 	return answer;
 end
@@ -71,7 +76,7 @@ local function of(context)
 			local authorization = api_token ~= "" and ("Authorization: Bearer " .. api_token .. "\r\n") or "";
 			self.name, self.pool = url.scheme .. "://" .. authority, new_pool(url, timeout);
 			self.path = (url.path or ""):gsub("/+$", "") .. "/v1/session/";
-			self.head = " HTTP/1.1\r\nHost: " .. authority .. "\r\n" .. authorization .. "Accept: " .. wire.flat_type .. "\r\nContent-Type: ";
+			self.head = " HTTP/1.1\r\nHost: " .. authority .. "\r\n" .. authorization .. "Accept: " .. outlined_type .. "\r\nContent-Type: ";
 		end
 		daemons[key] = self;
 	end

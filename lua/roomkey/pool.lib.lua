@@ -11,23 +11,22 @@ local new_queue = require "util.queue".new;
 local now = require "util.time".monotonic;
 local timer = require "util.timer";
 local verify_identity = require "util.x509".verify_identity;
+local match, sub, tonumber = string.match, string.sub, tonumber;
 
 local most_connections, most_waiting = 128, 1024;
 local longest_idle = 8; -- the daemon closes after 10 s, and a firewall may do so without a word
 local reconnect_every, reconnect_for = 0.1, 1; -- rides out a restart of the daemon
 local shortest_sweep = 0.01;
-
----@class Response
----@field code integer
----@field content_type? string
----@field body string
----@field is_last? boolean on its connection
+-- Prosody's parser, which reads any other answer and any that comes in pieces, takes four times as long.
+local usual_head = "^HTTP/1%.1 200 OK\r\ncontent%-type: ([^\r]*)\r\ncontent%-length: (%d+)\r\ndate: [^\r]*\r\n\r\n()";
 
 ---@class Request
 ---@field bytes string
 ---@field wake? fun() resumes the asker; unset once called
----@field response? Response
----@field problem? string why there is no response
+---@field body? string of the answer, or nil if there is none
+---@field code? integer the answer's status
+---@field content_type? string the answer's
+---@field problem? string why there is no answer
 ---@field made_at number
 ---@field link? Link
 
@@ -50,24 +49,12 @@ local shortest_sweep = 0.01;
 local pool = {};
 pool.__index = pool;
 
---- The daemon's usual answer, if `data` is all of it. Prosody's parser, which reads any other, takes four times as long.
----@param data string
----@return Response?
-local function read_usual(data)
-	local content_type, length, start =
-		data:match("^HTTP/1%.1 200 OK\r\ncontent%-type: ([^\r]*)\r\ncontent%-length: (%d+)\r\ndate: [^\r]*\r\n\r\n()");
-	if not start or tonumber(length) ~= #data - start + 1 then return nil; end
-	return { code = 200, content_type = content_type, body = data:sub(start) };
-end
-
 ---@param request Request
----@param response Response?
----@param problem string?
-function pool:finish(request, response, problem)
+---@param problem string
+function pool:fail(request, problem)
 	local wake = request.wake;
 	if not wake then return; end
-	request.wake, self.unanswered[request] = nil, nil;
-	request.response, request.problem = response, problem;
+	request.wake, request.problem, self.unanswered[request] = nil, problem, nil;
 	wake();
 end
 
@@ -89,25 +76,32 @@ function pool:close(link, problem)
 		elseif now() < request.made_at + math.min(reconnect_for, self.timeout / 2) then
 			timer.add_task(reconnect_every, function () self:dispatch(request); end);
 		else
-			self:finish(request, nil, problem or "connection closed");
+			self:fail(request, problem or "connection closed");
 		end
 	end
 	self:serve_waiting();
 end
 
 ---@param link Link
----@param response Response
-function pool:receive(link, response)
+---@param code integer
+---@param content_type string?
+---@param body string
+---@param is_last boolean? on its connection
+function pool:receive(link, code, content_type, body, is_last)
 	local request = link.request;
 	link.request, link.idle_since = nil, now();
 	if request then request.link = nil; end
-	if not request or response.is_last then
+	if not request or is_last then
 		self:close(link);
 	else
 		self.idle[#self.idle + 1] = link;
 		if self.open >= most_connections then self:serve_waiting(); end -- or none can be waiting
 	end
-	if request then self:finish(request, response); end
+	local wake = request and request.wake;
+	if not wake then return; end
+	request.wake, self.unanswered[request] = nil, nil;
+	request.code, request.content_type, request.body = code, content_type, body;
+	wake();
 end
 
 ---@param link Link
@@ -118,9 +112,7 @@ function pool:connect(link)
 		if parsed.partial then return; end
 		local headers = parsed.headers;
 		link.is_parsing = nil;
-		self:receive(link, {
-			code = parsed.code; content_type = headers["content-type"]; body = parsed.body or ""; is_last = headers.connection == "close";
-		});
+		self:receive(link, parsed.code, headers["content-type"], parsed.body or "", headers.connection == "close");
 	end
 	local parser = new_parser(receive_parsed, function (problem) self:close(link, problem); end, "client");
 	local listeners = { ondisconnect = close, onfail = close };
@@ -137,8 +129,10 @@ function pool:connect(link)
 	end
 	function listeners.onincoming(_, data)
 		if link.closed then return; end
-		local response = not link.is_parsing and read_usual(data);
-		if response then return self:receive(link, response); end
+		local content_type, length, start = match(data, usual_head);
+		if start and tonumber(length) == #data - start + 1 and not link.is_parsing then
+			return self:receive(link, 200, content_type, sub(data, start));
+		end
 		link.is_parsing = true;
 		parser:feed(data);
 	end
@@ -168,7 +162,7 @@ function pool:dispatch(request)
 		request.link = { request = request };
 		self:connect(request.link);
 	elseif not self.waiting:push(request) then
-		self:finish(request, nil, ("%d requests are waiting for it already"):format(most_waiting));
+		self:fail(request, ("%d requests are waiting for it already"):format(most_waiting));
 	end
 end
 
@@ -201,22 +195,21 @@ function pool:sweep()
 			link.request, request.link = nil, nil; -- or closing it would send the request again
 			self:close(link);
 		end
-		self:finish(request, nil, ("no answer within %g s"):format(self.timeout));
+		self:fail(request, ("no answer within %g s"):format(self.timeout));
 	end
 end
 
 --- Waits, in an async context, and no longer than the time-out.
 ---@param bytes string a whole HTTP request
----@return Response? response
----@return string? problem
+---@return Request finished
 function pool:exchange(bytes)
 	local wait, wake = new_waiter();
-	local request = { bytes = bytes, wake = wake, made_at = now(), link = nil, response = nil }; -- with room for both
+	local request = { bytes = bytes, wake = wake, made_at = now(), link = nil, body = nil }; -- with room for the rest
 	self.unanswered[request] = true;
 	if not self.has_timer then self:sweep_in(self.timeout); end
 	self:dispatch(request);
 	wait();
-	return request.response, request.problem;
+	return request;
 end
 
 ---@param url table as socket.url parses it

@@ -7,13 +7,18 @@ local new_id = require "util.id".medium;
 ---@field daemon Daemon
 ---@field handle string
 ---@field generation string the state of the revocations against which it was last checked
+---@field room? string the one that the login asked about
+---@field join? Answer the verdict on that room
 
 ---@class Login kept as session.roomkey
 ---@field token string
 ---@field public_key? string
 ---@field single_use? boolean
 ---@field admissions table<string, Admission> by realm
----@field verdicts table<string, Answer> by realm and room
+---@field verdicts? table<string, Answer> on later rooms, by realm and room
+---@field asked? integer how many of those it has had
+
+local most_verdicts = 64; -- for each session
 
 local token_fields = {
 	"roomkey"; "auth_token"; "_jitsi_auth_done";
@@ -26,6 +31,7 @@ local token_fields = {
 local with_token = setmetatable(module:shared("/*/roomkey/sessions"), { __mode = "k" });
 
 local sessions = { with_token = with_token };
+local type = type;
 
 --- Other modules index these fields without looking.
 ---@param value any
@@ -47,9 +53,11 @@ end
 ---@param session table
 ---@param login Login
 ---@param site Site
----@param answer table
-function sessions.admit(session, login, site, answer)
-	login.admissions[site.realm] = { daemon = site.daemon, handle = answer.handle, generation = answer.generation };
+---@param answer table becomes the admission
+---@param room string? the one that was asked about
+function sessions.admit(session, login, site, answer, room)
+	answer.claims, answer.daemon, answer.room = nil, site.daemon, room;
+	login.admissions[site.realm] = answer;
 	login.single_use = login.single_use or answer.single_use;
 	session.roomkey, with_token[session] = login, true;
 end
@@ -127,11 +135,26 @@ function sessions.find_resumable(host, resumption_token)
 	end
 end
 
+---@param login Login
 ---@param realm string
 ---@param node string the room as Prosody names it
----@return string
-function sessions.verdict_key(realm, node)
-	return realm .. "\0" .. node;
+---@return Answer?
+function sessions.verdict_on(login, realm, node)
+	local admission = login.admissions[realm];
+	return admission and admission.room == node and admission.join or login.verdicts and login.verdicts[realm .. "\0" .. node];
+end
+
+--- Takes the place of any earlier verdict on that room. Old ones are dropped now and then, and asked for again.
+---@param login Login
+---@param realm string
+---@param node string
+---@param verdict Answer?
+function sessions.set_verdict(login, realm, node, verdict)
+	local admission = login.admissions[realm];
+	if admission and admission.room == node then admission.join = nil; end
+	if verdict then login.asked = (login.asked or 0) + 1; end
+	if not login.verdicts or (verdict and login.asked % most_verdicts == 0) then login.verdicts = {}; end
+	login.verdicts[realm .. "\0" .. node] = verdict;
 end
 
 --- A client's text for the log, kept on its line.

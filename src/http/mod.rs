@@ -9,6 +9,7 @@ mod forward;
 mod gather;
 mod inspector;
 mod journal;
+mod outlined;
 mod reply;
 mod routes;
 mod server;

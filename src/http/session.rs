@@ -4,9 +4,9 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::call::{self, Call};
-use super::flat;
 use super::reply::{self, Reply};
 use super::shims::ShimReport;
+use super::{flat, outlined};
 use crate::json::Fields;
 use crate::jws::{PublicKey, Verified};
 use crate::keys::Key;
@@ -62,7 +62,6 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
         Ok(token) => token,
         Err(refusal) => return Ok(refused(&refusal)),
     };
-    // The shim reads this order of fields with one pattern.
     let mut answer = Fields::default();
     answer.set("allowed", true);
     answer.set("generation", generation.as_str());
@@ -84,9 +83,9 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
         answer.set("room_claim", &*room);
     }
     answer.set("claims", claims);
-    if flat::is_asked_for(&call.head.headers) {
+    if outlined::is_asked_for(&call.head.headers) {
         // The shim's quick way takes no further header, and no cache keeps the answer to a POST unasked.
-        return Ok(reply::content(flat::MEDIA_TYPE, flat::encode(&answer)));
+        return Ok(reply::content(outlined::MEDIA_TYPE, outlined::encode(&answer)));
     }
     let mut answer = answer.to_object().into();
     json::drop_nulls(&mut answer);

@@ -91,13 +91,8 @@ impl Fields {
         self.0.push((name.into(), value.into()));
     }
 
-    /// Every field, whether it counts or not.
-    pub(crate) fn as_written(&self) -> impl Iterator<Item = (&str, &Json)> {
-        self.0.iter().map(|(name, value)| (name.as_str(), value))
-    }
-
     pub(crate) fn to_object(&self) -> Object {
-        self.as_written().map(|(name, value)| (name.into(), value.to_value())).collect()
+        self.0.iter().map(|(name, value)| (name.as_str().into(), value.to_value())).collect()
     }
 }
 

@@ -59,16 +59,31 @@ fn any_claim_reaches_the_modules_as_it_is() {
 }
 
 #[test]
-fn the_usual_answer_has_the_head_and_the_order_that_the_shim_reads_without_a_parser() {
+fn tokens_with_one_outline_share_no_value_and_no_table() {
+    each_version(|programs| {
+        let site = Site::start(programs, &secret_realm(""), "");
+        let user = |id: usize, name: &str| json!({"id": id, "moderator": id == 0, name: {"list": [id.to_string()]}});
+        // More outlines than the shim keeps, between two logins with the first.
+        let mut users = vec![user(0, "a"), user(1, "a"), json!({"id": "1", "moderator": "", "a": {"list": true}})];
+        users.extend((2..70).map(|id| user(id, &id.to_string())).chain([user(70, "a")]));
+        let clients: Vec<_> =
+            users.iter().map(|user| site.login(&token(json!({"context": {"user": user}}))).unwrap()).collect();
+        let sessions = &site.prosody.probe()["sessions"];
+        for (client, user) in clients.iter().zip(&users) {
+            assert_eq!(sessions[&client.jid]["jitsi_meet_context_user"], *user);
+        }
+    });
+}
+
+#[test]
+fn the_usual_answer_has_the_head_that_the_shim_reads_without_a_parser() {
     let daemon = Daemon::run(&secret_realm(""));
     let question = json!({"realm": "meet.test", "token": token(json!({})), "room": "alpha"});
-    let request = daemon.http.post(daemon.url("/v1/session/login")).header("Accept", "application/vnd.roomkey.flat");
+    let request =
+        daemon.http.post(daemon.url("/v1/session/login")).header("Accept", "application/vnd.roomkey.outlined");
     let answer = request.json(&question).send().unwrap();
     assert_eq!(answer.headers().keys().collect::<Vec<_>>(), ["content-type", "content-length", "date"]);
-    let body = answer.bytes().unwrap();
-    let names: Vec<_> = body.split(|byte| *byte == 0xff).step_by(2).map(String::from_utf8_lossy).collect();
-    assert_eq!(names[..7], ["tallowed", "sgeneration", "shandle", "{join", "tallowed", "}", "{claims"]);
-    assert!(body.ends_with(b"sroom\xffalpha\xffssub\xffmeet.test\xff}\xff\xff"));
+    assert!(answer.bytes().unwrap().starts_with(b"ballowed\xff{claims\xff"));
     assert_eq!(daemon.post("/v1/session/login", question).body["claims"]["room"], "alpha");
 }
 

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::thread::spawn;
 use std::time::Instant;
 
 use rustix::process::Signal;
@@ -21,6 +22,21 @@ fn start_login(site: &Site, query: &[(&str, &str)]) -> Client {
     let mut client = Client::connect(&site.prosody, Transport::WebSocket, "meet.test", query);
     client.start_authenticating();
     client
+}
+
+/// Answers each request as it is told to, and gives its URL.
+fn mock_daemon(answer: fn(&str, &mut TcpStream) -> std::io::Result<()>) -> String {
+    let serve = move |mut shim: TcpStream| {
+        let mut request = [0; 4096];
+        while let length @ 1.. = shim.read(&mut request)? {
+            answer(&String::from_utf8_lossy(&request[..length]), &mut shim)?;
+        }
+        std::io::Result::Ok(())
+    };
+    let daemon = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", daemon.local_addr().unwrap());
+    spawn(move || daemon.incoming().flatten().for_each(|shim| drop(spawn(move || serve(shim)))));
+    url
 }
 
 #[test]
@@ -85,29 +101,50 @@ fn a_late_answer_reaches_nobody() {
 
 #[test]
 fn a_piece_of_a_body_is_never_taken_for_an_answer() {
-    fn answer(mut shim: TcpStream) -> std::io::Result<()> {
+    let url = mock_daemon(|request, shim| {
         let yes = r#"{"allowed": true, "claims": {}, "generation": "1", "revoked": []}"#;
         let whole = format!(
             "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: {}\r\ndate: now\r\n\r\n{yes}",
             yes.len()
         );
-        let mut request = [0; 4096];
-        while let length @ 1.. = shim.read(&mut request)? {
-            if String::from_utf8_lossy(&request[..length]).contains("in-pieces") {
-                shim.write_all(format!("HTTP/1.1 401 No\r\ncontent-length: {}\r\n\r\n", whole.len()).as_bytes())?;
-                pause(0.3);
-            }
-            shim.write_all(whole.as_bytes())?;
+        if request.contains("in-pieces") {
+            shim.write_all(format!("HTTP/1.1 401 No\r\ncontent-length: {}\r\n\r\n", whole.len()).as_bytes())?;
+            pause(0.3);
         }
-        Ok(())
-    }
-    let daemon = TcpListener::bind("127.0.0.1:0").unwrap();
-    let config = format!("roomkey_url = 'http://{}'{}", daemon.local_addr().unwrap(), hosts("meet.test", "", ""));
-    std::thread::spawn(move || daemon.incoming().flatten().for_each(|shim| drop(std::thread::spawn(|| answer(shim)))));
+        shim.write_all(whole.as_bytes())
+    });
+    let config = format!("roomkey_url = '{url}'{}", hosts("meet.test", "", ""));
     each_version(|programs| {
         let prosody = Prosody::start(programs, &config);
         let refusal = |token| Client::login(&prosody, "meet.test", &[("token", token)]).err();
         assert_eq!(["whole", "in-pieces", "whole"].map(refusal), [None, Some(UNAVAILABLE.into()), None]);
+    });
+}
+
+#[test]
+fn an_answer_whose_texts_do_not_fit_its_outline_opens_nothing() {
+    const BODIES: [&[u8]; 9] = [
+        b"ballowed\xff{claims\xffnn\xff}\xff\xfd1\xff2\xff",
+        b"ballowed\xff{claims\xffnn\xff}\xff\xfd1\xff",
+        b"ballowed\xff{claims\xffnn\xff}\xff\xfd1\xff2",
+        b"ballowed\xff{claims\xffnn\xff}\xff\xfd1\xff2\xff3\xff",
+        b"ballowed\xff{claims\xffnn\xff}\xff\xfd1\xfftwo\xff",
+        b"ballowed\xff{claims\xffxn\xff}\xff\xfd1\xff2\xff",
+        b"ballowed\xff{claims\xffnn\xff\xfd1\xff2\xff",
+        b"ballowed\xff{claims\xffnn\xff}\xff}\xff\xfd1\xff2\xff",
+        b"ballowed\xff{claims\xffnn\xff}\xff",
+    ];
+    let url = mock_daemon(|request, shim| {
+        let body = BODIES[(0..BODIES.len()).find(|index| request.contains(&format!("body-{index}"))).unwrap_or(1)];
+        let head = format!("content-type: application/vnd.roomkey.outlined\r\ncontent-length: {}", body.len());
+        shim.write_all(&[format!("HTTP/1.1 200 OK\r\n{head}\r\ndate: now\r\n\r\n").as_bytes(), body].concat())
+    });
+    each_version(|programs| {
+        let prosody = Prosody::start(programs, &format!("roomkey_url = '{url}'{}", hosts("meet.test", "", "")));
+        for index in 0..BODIES.len() {
+            let refusal = Client::login(&prosody, "meet.test", &[("token", &format!("body-{index}"))]).err();
+            assert_eq!(refusal.as_deref(), (index > 0).then_some(UNAVAILABLE), "body {index}");
+        }
     });
 }
 
