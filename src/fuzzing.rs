@@ -105,6 +105,17 @@ pub fn uri(bytes: &[u8]) {
     }
 }
 
+/// The shim's question as flat records.
+pub fn question(bytes: &[u8]) {
+    let parts: Vec<_> = bytes.split(|byte| *byte == 0xff).collect();
+    let Some(question) = crate::http::decode_flat(bytes) else { return };
+    assert_eq!((parts.len(), parts.last()), (2 * question.len() + 1, Some(&&b""[..])));
+    for record in parts.chunks_exact(2) {
+        let name = str::from_utf8(record[0]).ok().and_then(|name| name.strip_prefix('s')).expect("a string's record");
+        assert_eq!(question[name], *String::from_utf8_lossy(record[1]));
+    }
+}
+
 fn assert_reads_like_serde_json(text: &str) {
     let (Ok(own), theirs) = (Fields::parse(text), crate::json::parse_object(text)) else { return };
     let theirs = theirs.expect("serde_json reads it too");
@@ -127,8 +138,13 @@ mod tests {
     use proptest::test_runner::{Config, RngSeed};
 
     type Target = fn(&[u8]);
-    const TARGETS: [(&str, Target); 4] =
-        [("token", super::token), ("key", super::key), ("room", super::room), ("uri", super::uri)];
+    const TARGETS: [(&str, Target); 5] = [
+        ("token", super::token),
+        ("key", super::key),
+        ("room", super::room),
+        ("uri", super::uri),
+        ("question", super::question),
+    ];
 
     /// The fuzzers' starting points, and every input with which they found a fault.
     fn seeds(target: &str) -> Vec<Vec<u8>> {

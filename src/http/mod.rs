@@ -31,6 +31,8 @@ use crate::settings::ConfigError;
 use crate::store::Store;
 use crate::text::Secret;
 use crate::{clock, files};
+#[cfg(any(test, fuzzing))]
+pub(crate) use flat::decode as decode_flat;
 use journal::Journal;
 pub(crate) use server::Server;
 pub(crate) use shims::ShimReport;
