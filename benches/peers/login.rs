@@ -20,6 +20,7 @@ const SETTINGS: &str = "
     log = { info = '*console' }
     statistics = false
     modules_enabled = { 'roster', 'saslauth', 'disco', 'private', 'version', 'ping', 'websocket', 'bosh', 'smacks' }";
+const CONTROL_HOST: &str = "VirtualHost 'control.test' authentication = 'anonymous'";
 
 pub fn run() {
     let mut daemon = Daemon::prepare(&key_realm("local_keys = '.'"));
@@ -39,7 +40,7 @@ pub fn run() {
         "URL alone",
         "ratio of sums"
     );
-    let config = format!("roomkey_url = {:?}{SETTINGS}{}", daemon.url(""), hosts("meet.test", "", ""));
+    let config = format!("roomkey_url = {:?}{SETTINGS}{}{CONTROL_HOST}", daemon.url(""), hosts("meet.test", "", ""));
     for together in [1, TOKENS] {
         compare(&format!("{together} at a time"), &Prosody::start(&newest_version(), &config), &tokens, together);
     }
@@ -47,8 +48,9 @@ pub fn run() {
 
 fn compare(name: &str, prosody: &Prosody, tokens: &[String], together: usize) {
     pin(prosody.process.id(), 0);
-    // The last has the token in its URL, which Prosody must read before any module sees it.
-    let kinds = [("meet.test", 2), ("anonymous.meet.test", 1), ("anonymous.meet.test", 2)];
+    // The last has the token in its URL, which Prosody must read before any module sees it. Each kind has a host of
+    // its own: one with twice the logins stays warmer in the processor's caches, and looks about 1% cheaper.
+    let kinds = [("meet.test", 2), ("anonymous.meet.test", 1), ("control.test", 2)];
     let turn = |(host, parameters): (&str, usize), tokens: &[String]| {
         let before = prosody.process.cpu_time();
         at_once(together, |thread| {
