@@ -81,8 +81,8 @@ local function verify(session, earlier)
 	session.roomkey_use, session.roomkey_resuming = use, earlier and true;
 	local is_spent = earlier and earlier.roomkey and earlier.roomkey.token == token;
 
-	local realm, room = site.realm, announced_room(session);
-	local answer = site.daemon:ask("login", {
+	local daemon, realm, room = site.daemon, site.realm, announced_room(session);
+	local answer = daemon:ask("login", {
 		realm = realm; token = token; public_key = public_key; session = not is_spent and use or nil;
 		room = room; prefix = session.jitsi_web_query_prefix;
 	});
@@ -94,7 +94,7 @@ local function verify(session, earlier)
 	end
 
 	local claims = answer.claims;
-	sessions.admit(session, { token = token, public_key = public_key, admissions = {} }, site, answer, room);
+	sessions.admit(session, { token = token, public_key = public_key, admissions = {} }, daemon, realm, answer, room);
 	sessions.set_claims(session, claims, answer.room_claim or claims.room);
 	events.fire_event("jitsi-authentication-token-verified", { session = session, claims = claims });
 	if session.contextRequired and claims.context == nil then

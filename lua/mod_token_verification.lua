@@ -76,7 +76,7 @@ end
 ---@param room table
 local function fetch_verdict(session, room)
 	local login, node = login_of(session), jid.node(room.jid) or "";
-	local realm = site.realm;
+	local daemon, realm = site.daemon, site.realm;
 	if not login or sessions.verdict_on(login, realm, node) then return; end
 	if not session.thread or session.thread.thread ~= coroutine.running() then return; end
 	local question = {
@@ -87,13 +87,13 @@ local function fetch_verdict(session, room)
 	local verdict;
 	if admission then
 		question.handle = admission.handle;
-		verdict = site.daemon:ask("join", question);
+		verdict = daemon:ask("join", question);
 	else
 		-- It logged in elsewhere, so this realm's times, single use and revocations have yet to apply.
 		session.roomkey_use = session.roomkey_use or sessions.new_use();
 		question.session = session.roomkey_use;
-		verdict = site.daemon:ask("login", question);
-		if verdict.allowed == true and session.roomkey == login then sessions.admit(session, login, site, verdict); end
+		verdict = daemon:ask("login", question);
+		if verdict.allowed == true and session.roomkey == login then sessions.admit(session, login, daemon, realm, verdict); end
 		verdict = verdict.allowed == true and (verdict.join or mismatch) or verdict;
 	end
 	sessions.set_verdict(login, realm, node, verdict);

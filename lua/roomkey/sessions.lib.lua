@@ -52,12 +52,13 @@ end
 --- Notes that a realm took the session's token, so that its revocations are watched.
 ---@param session table
 ---@param login Login
----@param site Site
+---@param daemon Daemon
+---@param realm string as it was asked: a reload may have changed the site's during the wait
 ---@param answer table becomes the admission
 ---@param room string? the one that was asked about
-function sessions.admit(session, login, site, answer, room)
-	answer.claims, answer.daemon, answer.room = nil, site.daemon, room;
-	login.admissions[site.realm] = answer;
+function sessions.admit(session, login, daemon, realm, answer, room)
+	answer.claims, answer.daemon, answer.room = nil, daemon, room;
+	login.admissions[realm] = answer;
 	login.single_use = login.single_use or answer.single_use;
 	session.roomkey, with_token[session] = login, true;
 end

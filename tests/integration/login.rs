@@ -211,6 +211,25 @@ fn the_usual_login_and_join_cost_one_request_on_a_kept_connection() {
 }
 
 #[test]
+fn the_login_s_verdict_serves_its_own_room_and_a_refusal_serves_once() {
+    each_version(|programs| {
+        let daemon = Daemon::run(&secret_realm(""));
+        let relay = Relay::start(daemon.port);
+        let site = Site::around(daemon, programs, &format!("roomkey_url = {:?}", relay.url));
+        let announcing = |room| site.login_with(&[("token", &token(json!({}))), ("room", room)]).unwrap();
+        for room in ["alpha", "Alpha"] {
+            announcing(room).join(ALPHA).unwrap();
+        }
+        let mut misled = announcing("beta");
+        for asked_again in [0, 1] {
+            misled.join(BETA).unwrap_err();
+            assert_eq!(relay.requests("join"), asked_again);
+        }
+        announcing("alpha").join(BETA).unwrap_err();
+    });
+}
+
+#[test]
 fn concurrent_logins_each_get_their_own_answer() {
     each_version(|programs| {
         let site = Site::start(programs, &secret_realm(""), "roomkey_timeout = 30");

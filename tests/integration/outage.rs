@@ -130,8 +130,8 @@ fn an_answer_whose_texts_do_not_fit_its_outline_opens_nothing() {
         b"ballowed\xff{claims\xffnn\xff}\xff\xfd1\xff2\xff3\xff",
         b"ballowed\xff{claims\xffnn\xff}\xff\xfd1\xfftwo\xff",
         b"ballowed\xff{claims\xffxn\xff}\xff\xfd1\xff2\xff",
-        b"ballowed\xff{claims\xffnn\xff\xfd1\xff2\xff",
-        b"ballowed\xff{claims\xffnn\xff}\xff}\xff\xfd1\xff2\xff",
+        b"{x\xffballowed\xff{claims\xff}\xff\xfd1\xff",
+        b"ballowed\xff{claims\xffnn\xff}\xff}\xffnm\xff\xfd1\xff2\xff3\xff",
         b"ballowed\xff{claims\xffnn\xff}\xff",
     ];
     let url = mock_daemon(|request, shim| {
@@ -145,6 +145,23 @@ fn an_answer_whose_texts_do_not_fit_its_outline_opens_nothing() {
             let refusal = Client::login(&prosody, "meet.test", &[("token", &format!("body-{index}"))]).err();
             assert_eq!(refusal.as_deref(), (index > 0).then_some(UNAVAILABLE), "body {index}");
         }
+    });
+}
+
+#[test]
+fn an_answer_counts_for_the_realm_that_was_asked_though_a_reload_changes_it() {
+    let other_realm = "[realm.other]\napp_id = 'app'\napp_secret = 'another'\nmuc_mapper_domain_base = 'meet.test'";
+    each_version(|programs| {
+        let options = "roomkey_timeout = 30; roomkey_realm = 'meet.test'";
+        let site = Site::start(programs, &(secret_realm("") + other_realm), options);
+        let good = token(json!({}));
+        site.daemon.process().signal(Signal::STOP);
+        let mut waiting = start_login(&site, &[("token", &good), ("room", "alpha")]);
+        pause(0.3);
+        site.prosody.reconfigure("roomkey_realm = 'meet.test'", "roomkey_realm = 'other'");
+        site.daemon.process().signal(Signal::CONT);
+        waiting.finish_authenticating().unwrap();
+        assert_has(waiting.bind().join(ALPHA).unwrap_err(), &["Invalid signature"]);
     });
 }
 
