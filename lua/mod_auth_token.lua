@@ -62,7 +62,7 @@ end
 local function announced_room(session)
 	local room, prefix = session.jitsi_web_query_room, session.jitsi_web_query_prefix or "";
 	if type(room) ~= "string" or room == "" then return nil; end
-	if prefix == "" and not find(room, "[^a-z0-9]") then return room; end
+	if prefix == "" and not find(room, "[^a-z0-9]") then return room; end -- the usual name needs no rewriting
 	room = room:gsub("[^%w%%%-_.!~*'()]", function (char) return ("%%%02x"):format(char:byte()); end);
 	return (prefix == "" and room or "[" .. prefix .. "]" .. room):lower();
 end

@@ -41,7 +41,7 @@ end
 ---@return Answer|table
 function daemon:ask(route, question)
 	if not self.pool then return self:no_answer("roomkey_url or roomkey_api_token is not valid"); end
-	local thread, is_main = running();
+	local thread, is_main = running(); -- as async.ready() does, without its pcall on every login
 	if is_main or not thread then return self:no_answer("cannot wait for it here"); end
 	local body, content_type = encode(question);
 	local request = self.pool:exchange(

@@ -50,8 +50,8 @@ local pool = {};
 pool.__index = pool;
 
 ---@param request Request
----@param problem string
-function pool:fail(request, problem)
+---@param problem string? nil if it has its answer
+function pool:finish(request, problem)
 	local wake = request.wake;
 	if not wake then return; end
 	request.wake, request.problem, self.unanswered[request] = nil, problem, nil;
@@ -76,7 +76,7 @@ function pool:close(link, problem)
 		elseif now() < request.made_at + math.min(reconnect_for, self.timeout / 2) then
 			timer.add_task(reconnect_every, function () self:dispatch(request); end);
 		else
-			self:fail(request, problem or "connection closed");
+			self:finish(request, problem or "connection closed");
 		end
 	end
 	self:serve_waiting();
@@ -97,11 +97,9 @@ function pool:receive(link, code, content_type, body, is_last)
 		self.idle[#self.idle + 1] = link;
 		if self.open >= most_connections then self:serve_waiting(); end -- or none can be waiting
 	end
-	local wake = request and request.wake;
-	if not wake then return; end
-	request.wake, self.unanswered[request] = nil, nil;
+	if not (request and request.wake) then return; end
 	request.code, request.content_type, request.body = code, content_type, body;
-	wake();
+	self:finish(request);
 end
 
 ---@param link Link
@@ -162,7 +160,7 @@ function pool:dispatch(request)
 		request.link = { request = request };
 		self:connect(request.link);
 	elseif not self.waiting:push(request) then
-		self:fail(request, ("%d requests are waiting for it already"):format(most_waiting));
+		self:finish(request, ("%d requests are waiting for it already"):format(most_waiting));
 	end
 end
 
@@ -195,7 +193,7 @@ function pool:sweep()
 			link.request, request.link = nil, nil; -- or closing it would send the request again
 			self:close(link);
 		end
-		self:fail(request, ("no answer within %g s"):format(self.timeout));
+		self:finish(request, ("no answer within %g s"):format(self.timeout));
 	end
 end
 
