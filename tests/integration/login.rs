@@ -83,7 +83,11 @@ fn the_usual_answer_has_the_head_that_the_shim_reads_without_a_parser() {
         daemon.http.post(daemon.url("/v1/session/login")).header("Accept", "application/vnd.roomkey.outlined");
     let answer = request.json(&question).send().unwrap();
     assert_eq!(answer.headers().keys().collect::<Vec<_>>(), ["content-type", "content-length", "date"]);
-    assert!(answer.bytes().unwrap().starts_with(b"ballowed\xff{claims\xff"));
+    let body = answer.bytes().unwrap();
+    assert!(body.starts_with(b"ballowed\xff{claims\xff"));
+    for part in [&b"sroom\xffssub\xff}\xff"[..], b"\xffalpha\xffmeet.test\xff"] {
+        assert!(body.windows(part.len()).any(|window| window == part), "{}", part.escape_ascii());
+    }
     assert_eq!(daemon.post("/v1/session/login", question).body["claims"]["room"], "alpha");
 }
 
