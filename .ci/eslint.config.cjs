@@ -1,4 +1,4 @@
 const { configs } = require('@eslint/js');
 const globals = require('globals');
 
-module.exports = [configs.recommended, { files: ['src/**/*.js'], languageOptions: { globals: globals.browser } }];
+module.exports = [configs.recommended, { files: ['src/**/*.js', 'tests/meeting/*.js'], languageOptions: { globals: globals.browser } }];

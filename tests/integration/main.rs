@@ -4,6 +4,7 @@
 
 mod api;
 mod cases;
+mod client;
 mod commands;
 mod dialects;
 mod fetching;

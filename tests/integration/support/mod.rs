@@ -1,7 +1,11 @@
 //! Real servers and clients for the tests, all on loopback and all stopped when their handle is dropped.
 
+pub mod browser;
 pub mod daemon;
+pub mod jicofo;
 pub mod key_server;
+pub mod line;
+pub mod meeting;
 pub mod process;
 pub mod prosody;
 pub mod relay;

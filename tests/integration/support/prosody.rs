@@ -15,8 +15,8 @@ use super::{provided, repository, within};
 pub struct Prosody {
     pub port: u16,
     pub process: Process,
-    programs: PathBuf,
-    folder: TempDir,
+    pub programs: PathBuf,
+    pub folder: TempDir,
 }
 
 /// Runs a test against each Prosody that `tests/run` provides.
@@ -78,6 +78,11 @@ VirtualHost "auth.test"
         );
         fs::write(folder.path().join("prosody.cfg.lua"), main).unwrap();
         fs::write(folder.path().join("site.cfg.lua"), config).unwrap();
+        Self::launch(programs, folder, port)
+    }
+
+    /// Runs the `prosody.cfg.lua` in `folder`, which must serve HTTP on `port`.
+    pub fn launch(programs: &Path, folder: TempDir, port: u16) -> Self {
         // Debian has two of the libraries that Jitsi's modules need for Lua 5.2 alone.
         super::process::shell(
             folder.path(),
@@ -113,7 +118,7 @@ VirtualHost "auth.test"
     }
 }
 
-fn program(programs: &Path, name: &str, folder: &Path) -> Command {
+pub fn program(programs: &Path, name: &str, folder: &Path) -> Command {
     let mut command = Command::new(programs.join(name));
     command.arg("--config").arg(folder.join("prosody.cfg.lua")).current_dir(folder);
     command.env("LUA_PATH", format!("{}/lua/?.lua;;", folder.display()));

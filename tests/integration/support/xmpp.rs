@@ -4,6 +4,8 @@ use std::collections::VecDeque;
 use std::net::TcpStream;
 use std::time::Duration;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use tungstenite::client::IntoClientRequest;
 use tungstenite::{Message, WebSocket};
 
@@ -36,8 +38,8 @@ pub struct Element {
     pub name: String,
     namespace: String,
     attributes: Vec<(String, String)>,
-    text: String,
-    children: Vec<Element>,
+    pub text: String,
+    pub children: Vec<Element>,
 }
 
 /// The conditions and the text of an error, as in "not-allowed: token required".
@@ -90,12 +92,18 @@ impl Client {
 
     /// An admin, as Jicofo is, who has created `rooms`.
     pub fn focus(prosody: &Prosody, rooms: &[&str]) -> Self {
-        let mut client = Self::connect(prosody, Transport::WebSocket, "auth.test", &[]);
-        client.send(&format!("<auth xmlns='{SASL}' mechanism='PLAIN'>AGZvY3VzAGZvY3Vz</auth>"));
-        client.finish_authenticating().unwrap();
-        let mut client = client.bind();
+        let mut client = Self::account(prosody, "focus", "auth.test");
         rooms.iter().for_each(|room| drop(client.join_as(room, "focus").unwrap()));
         client
+    }
+
+    /// Logs in to an account whose password is its name.
+    pub fn account(prosody: &Prosody, user: &str, host: &str) -> Self {
+        let mut client = Self::connect(prosody, Transport::WebSocket, host, &[]);
+        let credentials = STANDARD.encode(format!("\0{user}\0{user}"));
+        client.send(&format!("<auth xmlns='{SASL}' mechanism='PLAIN'>{credentials}</auth>"));
+        client.finish_authenticating().unwrap();
+        client.bind()
     }
 
     pub fn authenticate(&mut self) -> Result<(), Refused> {
@@ -222,6 +230,24 @@ impl Client {
             self.wire = Wire::Closed;
         }
         self.inbox.extend(body.children);
+    }
+
+    /// The next element over WebSocket, if one comes within `seconds`.
+    pub fn next_within(&mut self, seconds: f64) -> Result<Option<Element>, Refused> {
+        let Wire::WebSocket(socket) = &mut self.wire else { return Err("closed".into()) };
+        if !self.inbox.is_empty() {
+            return Ok(self.inbox.pop_front());
+        }
+        let usual = socket.get_ref().read_timeout().unwrap();
+        socket.get_ref().set_read_timeout(Some(Duration::from_secs_f64(seconds))).unwrap();
+        let message = socket.read();
+        socket.get_ref().set_read_timeout(usual).unwrap();
+        match message {
+            Ok(Message::Text(text)) => Ok(Some(Element::parse(&text))),
+            Ok(Message::Ping(_)) => Ok(None),
+            Err(tungstenite::Error::Io(error)) if error.kind() == std::io::ErrorKind::WouldBlock => Ok(None),
+            _ => Err("closed".into()),
+        }
     }
 
     /// Skips to the first element that is `wanted`.
