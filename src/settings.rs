@@ -8,6 +8,7 @@ use std::ops::RangeInclusive;
 
 use serde_json::Value;
 
+use crate::json::Object;
 use crate::text;
 
 /// A fault in the configuration. The text names the place and never holds a secret.
@@ -42,15 +43,22 @@ pub(crate) struct Settings {
     /// Where the table starts, for errors about what it lacks.
     place: String,
     entries: BTreeMap<String, (Value, Origin)>,
+    /// The entries that are a table or a list of tables once more, with the place of each of their values.
+    tables: BTreeMap<String, Vec<Settings>>,
 }
 
 impl Settings {
     pub(crate) fn new(place: impl Into<String>) -> Self {
-        Self { place: place.into(), entries: BTreeMap::new() }
+        Self { place: place.into(), entries: BTreeMap::new(), tables: BTreeMap::new() }
     }
 
     pub(crate) fn set(&mut self, key: &str, value: impl Into<Value>, origin: Origin) {
         self.entries.insert(key.into(), (value.into(), origin));
+    }
+
+    /// For a key that is [`set`](Self::set) too.
+    pub(crate) fn set_tables(&mut self, key: &str, tables: Vec<Self>) {
+        self.tables.insert(key.into(), tables);
     }
 
     pub(crate) fn remove(&mut self, key: &str) {
@@ -111,6 +119,15 @@ impl Settings {
             Value::Array(items) => items.iter().map(|item| item.as_str().map(String::from)).collect(),
             _ => value.as_str().map(|text| vec![text.into()]),
         })
+    }
+
+    pub(crate) fn object(&self, key: &str) -> Result<Option<&Object>, ConfigError> {
+        self.read(key, "a table, such as { name = \"value\" }", |value, _| value.as_object())
+    }
+
+    /// A list of tables, or one table standing for a list of one.
+    pub(crate) fn tables(&self, key: &str) -> Result<&[Self], ConfigError> {
+        Ok(self.read(key, "a table", |_, _| self.tables.get(key))?.map_or(&[], Vec::as_slice))
     }
 
     pub(crate) fn error(&self, key: &str, problem: impl fmt::Display) -> ConfigError {

@@ -21,13 +21,6 @@ impl Document {
                 ConfigError(format!("{}: {}", place(error.span().map_or(0, |span| span.start)), error.message()))
             })?
             .into_inner();
-        let read_table = |table: &DeTable<'_>, start: String| {
-            let mut settings = Settings::new(start);
-            for (key, value) in table {
-                settings.set(key.get_ref(), plain(value.get_ref()), Origin::File(place(key.span().start)));
-            }
-            settings
-        };
         let misshapen = |offset| {
             ConfigError(format!(
                 "{}: a realm is a table with its name in quotes, such as [realm.\"meet.example.com\"]",
@@ -38,13 +31,34 @@ impl Document {
         if let Some(all) = root.remove("realm") {
             for (name, table) in all.get_ref().as_table().ok_or_else(|| misshapen(all.span().start))? {
                 // Without quotes, each label of a host name opens another table.
-                let flat = |table: &&DeTable<'_>| !table.values().any(|value| value.get_ref().is_table());
+                let flat = |table: &&DeTable<'_>| {
+                    !table.iter().any(|(key, value)| value.get_ref().is_table() && !is_like_sign_in(key.get_ref()))
+                };
                 let table = table.get_ref().as_table().filter(flat).ok_or_else(|| misshapen(name.span().start))?;
-                realms.push((name.get_ref().to_string(), read_table(table, place(name.span().start))));
+                realms.push((name.get_ref().to_string(), read_table(table, place(name.span().start), &place)));
             }
         }
-        Ok(Self { top: read_table(&root, file.into()), realms })
+        Ok(Self { top: read_table(&root, file.into(), &place), realms })
     }
+}
+
+/// A slip such as `sign-in` is let through, to be named as an unknown setting.
+fn is_like_sign_in(key: &str) -> bool {
+    key.replace(['_', '-'], "").eq_ignore_ascii_case("signin")
+}
+
+fn read_table(table: &DeTable<'_>, start: String, place: &dyn Fn(usize) -> String) -> Settings {
+    let mut settings = Settings::new(start);
+    for (key, value) in table {
+        settings.set(key.get_ref(), plain(value.get_ref()), Origin::File(place(key.span().start)));
+        let items = value.get_ref().as_array().map_or(std::slice::from_ref(value), |items| &items[..]);
+        let inner =
+            items.iter().map(|item| Some(read_table(item.get_ref().as_table()?, place(item.span().start), place)));
+        if let Some(tables) = inner.collect() {
+            settings.set_tables(key.get_ref(), tables);
+        }
+    }
+    settings
 }
 
 /// Null for the types that no setting takes.
@@ -54,6 +68,9 @@ fn plain(value: &DeValue<'_>) -> Value {
         DeValue::Boolean(flag) => (*flag).into(),
         DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix()).ok().into(),
         DeValue::Array(items) => items.iter().map(|item| plain(item.get_ref())).collect(),
-        DeValue::Float(_) | DeValue::Datetime(_) | DeValue::Table(_) => Value::Null,
+        DeValue::Table(table) => {
+            table.iter().map(|(key, value)| (key.get_ref().to_string(), plain(value.get_ref()))).collect()
+        }
+        DeValue::Float(_) | DeValue::Datetime(_) => Value::Null,
     }
 }

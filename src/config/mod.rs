@@ -5,6 +5,7 @@ mod document;
 mod keys;
 mod realm;
 mod secrets;
+pub(crate) mod sign_in;
 #[cfg(test)]
 mod tests;
 

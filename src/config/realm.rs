@@ -2,10 +2,12 @@
 
 use std::any::Any;
 use std::path::Path;
+use std::sync::Arc;
 
 use hyper::header::HeaderName;
 
 use super::document::Document;
+use super::sign_in::SignInConfig;
 use super::{KeyConfig, Variables, keys, secrets};
 use crate::keys::Endpoint;
 use crate::profile::jitsi::Jitsi;
@@ -27,6 +29,7 @@ pub(crate) struct RealmConfig {
     pub(crate) uri_header: HeaderName,
     pub(crate) method_header: HeaderName,
     pub(crate) database: Option<Box<Database>>,
+    pub(crate) sign_in: Option<Arc<SignInConfig>>,
 }
 
 impl RealmConfig {
@@ -66,9 +69,17 @@ impl RealmConfig {
         let uri_header = header("forward_auth_header", "X-Original-URI")?;
         // A proxy that sets one header of a family sets the other too, and passes on the visitor's for the rest.
         let usual_method = if uri_header == "x-forwarded-uri" { "X-Forwarded-Method" } else { "X-Original-Method" };
+        let profile = (dialect.build)(&name, &settings)?;
+        let keys = KeyConfig::read(&settings, dialect.algorithm, base)?;
+        let sign_in = match settings.tables("sign_in")? {
+            [] => None,
+            [table] => Some(SignInConfig::read(&name, table, &keys, profile.times(), base)?.into()),
+            _ => return Err(settings.error("sign_in", "is one table: a realm has one provider")),
+        };
         Ok(Self {
-            profile: (dialect.build)(&name, &settings)?,
-            keys: KeyConfig::read(&settings, dialect.algorithm, base)?,
+            profile,
+            keys,
+            sign_in,
             accepted_types: settings.list("accepted_types")?.unwrap_or_default(),
             bind_kid_to_tenant: settings.boolean("bind_kid_to_tenant", false)?,
             single_use: settings.boolean("single_use", false)?,
@@ -97,6 +108,7 @@ impl RealmConfig {
         let weak = self.keys.fixed.iter().filter(|key| key.is_weak());
         let weak = weak.map(|key| format!("the key is {key}, so its tokens are refused: use one of 2048 bits or more"));
         let mut warnings: Vec<String> = exposed.chain(weak).collect();
+        warnings.extend(self.sign_in.iter().flat_map(|sign_in| sign_in.warnings()));
         if self.bind_kid_to_tenant && self.jitsi().is_some_and(|jitsi| !jitsi.enforces_tenants()) {
             warnings.push(
                 "bind_kid_to_tenant keeps no key inside its tenant: turn on enable_domain_verification and asap_require_room_claim".into(),

@@ -71,6 +71,11 @@ impl PrivateKey {
         &self.public
     }
 
+    /// For deriving other keys from. It is the same whichever form the key's file has.
+    pub(crate) fn secret_bytes(&self) -> &[u8] {
+        &self.der
+    }
+
     pub(crate) fn into_public(self) -> PublicKey {
         self.public
     }

@@ -37,7 +37,7 @@ impl Times {
     }
 
     /// `usual`, cut to what the realm accepts.
-    pub(super) fn default_lifetime(&self, usual: i64) -> i64 {
+    pub(crate) fn default_lifetime(&self, usual: i64) -> i64 {
         self.max_lifetime.map_or(usual, |most| most.min(usual))
     }
 

@@ -4,6 +4,7 @@ mod all;
 mod database;
 mod explain;
 mod header;
+mod logout;
 mod mint;
 mod revocation;
 mod signature;

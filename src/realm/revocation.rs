@@ -7,6 +7,7 @@ use super::Realm;
 use crate::clock;
 use crate::json::{self, Json};
 use crate::jws::{Content, Unverified, Verified};
+use crate::profile::jitsi::logout_names;
 use crate::refusal::{Checks, Code, Refusal};
 use crate::store::{Id, Kind, Marks, Revocation, Store};
 use crate::text::quote;
@@ -97,6 +98,7 @@ impl Realm {
             now,
             self.lapsed_by(now),
         )
+        .with_logouts(self.name(), logout_names(&token.claims))
     }
 
     pub(super) fn check_revocations(&self, token: &Content, now: i64, logged_in: Option<i64>, checks: &mut Checks) {
@@ -121,6 +123,7 @@ impl Realm {
                         Kind::Jti => format!("the jti {}", json::show(token.claims.get("jti"))),
                         Kind::Token => "this token".into(),
                         Kind::Kid => format!("the kid {}", json::show(token.header.get("kid"))),
+                        Kind::User if hit.is_logout => "the sign-in, by a logout at the identity provider,".into(),
                         Kind::User => {
                             let user = self.config.profile.user(&token.claims).id.unwrap_or_default();
                             format!("the user {}, whose tokens need a later iat,", quote(&user))
@@ -158,7 +161,7 @@ impl Realm {
         Ok(revocations)
     }
 
-    fn store(&self) -> Result<&Store, Refusal> {
+    pub(super) fn store(&self) -> Result<&Store, Refusal> {
         self.store.as_deref().ok_or_else(|| Refusal::new(Code::StoreUnavailable, "This realm has no store"))
     }
 }

@@ -85,6 +85,12 @@ codes! {
     KeyUnavailable "key_unavailable" 503 "The key source is out of reach, and no earlier copy of the key is held.",
     StoreUnavailable "store_unavailable" 503 "The store, Redis or the key folder cannot be written.",
     DatabaseUnavailable "database_unavailable" 503 "PostgreSQL is out of reach or unfit for the job.",
+    AttemptInvalid "attempt_invalid" 400 "The browser has no sign-in under way that the callback belongs to.",
+    LogoutInvalid "logout_invalid" 400 "A back-channel logout has no good logout token.",
+    ProviderRefused "provider_refused" 401 "The identity provider answered a sign-in with an error.",
+    ProviderAnswerInvalid "provider_answer_invalid" 401 "The identity provider's answer, ID token or userinfo fails a check.",
+    SignInDenied "sign_in_denied" 403 "No rule of `sign_in` gives this person a token for the room.",
+    ProviderUnavailable "provider_unavailable" 503 "The identity provider is out of reach or unfit for the job.",
 }
 
 impl std::fmt::Display for Code {

@@ -29,6 +29,7 @@ struct Entry {
 #[derive(Debug, PartialEq)]
 pub(crate) struct Hit {
     pub(crate) kind: Kind,
+    pub(crate) is_logout: bool,
     pub(crate) revoked_at: i64,
 }
 
@@ -72,12 +73,15 @@ impl Index {
     }
 
     pub(super) fn find(&self, marks: &Marks) -> Option<Hit> {
-        Kind::ALL.into_iter().zip(marks.ids).filter(|(kind, _)| self.may_hold(*kind)).find_map(|(kind, id)| {
+        let own = Kind::ALL.into_iter().zip(marks.ids).map(|(kind, id)| (kind, id, false));
+        let logouts = marks.logouts.iter().map(|id| (Kind::User, *id, true));
+        own.chain(logouts).filter(|(kind, ..)| self.may_hold(*kind)).find_map(|(kind, id, is_logout)| {
             let entry = *self.shards[shard_of(id)].read().unwrap_or_else(PoisonError::into_inner).get(&id)?;
             let revoked_at = i64::from(entry.revoked_at);
-            let covers =
-                i64::from(entry.expires_at) > marks.lapsed_by && (kind != Kind::User || marks.issued_at <= revoked_at);
-            covers.then_some(Hit { kind, revoked_at })
+            // A logout counts for as long as it is kept: `token_lifetime` may have been longer for an earlier token.
+            let is_in_force = is_logout || i64::from(entry.expires_at) > marks.lapsed_by;
+            let covers = is_in_force && (kind != Kind::User || marks.issued_at <= revoked_at);
+            covers.then_some(Hit { kind, is_logout, revoked_at })
         })
     }
 

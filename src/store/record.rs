@@ -127,6 +127,8 @@ impl Record {
 pub(crate) struct Marks {
     /// In the order of [`Kind::ALL`]; all zeros where the token has no such mark.
     pub(super) ids: [Id; 4],
+    /// More ids of [`Kind::User`], under which a logout at the identity provider is kept.
+    pub(super) logouts: Vec<Id>,
     /// Zero, and so before any revocation, where the token does not say.
     pub(super) issued_at: i64,
     /// Revocations that had expired by this time do not count. For a session it stays that of its login.
@@ -143,6 +145,7 @@ impl Marks {
     ) -> Self {
         Self {
             lapsed_by,
+            logouts: Vec::new(),
             ids: std::array::from_fn(|at| {
                 values[at].map(|value| Id::of(realm, Kind::ALL[at], value)).unwrap_or_default()
             }),
@@ -150,21 +153,30 @@ impl Marks {
         }
     }
 
+    pub(crate) fn with_logouts<'a>(self, realm: &str, names: impl Iterator<Item = &'a str>) -> Self {
+        Self { logouts: names.map(|name| Id::of(realm, Kind::User, name)).collect(), ..self }
+    }
+
     /// A text that the shim keeps with a session and hands back to ask whether it was revoked.
     pub(crate) fn to_handle(&self) -> String {
-        URL_SAFE_NO_PAD.encode(
+        let mut bytes =
             [self.ids.map(|id| id.0).as_flattened(), &self.issued_at.to_be_bytes(), &self.lapsed_by.to_be_bytes()]
-                .concat(),
-        )
+                .concat();
+        bytes.extend(self.logouts.iter().flat_map(|id| id.0));
+        URL_SAFE_NO_PAD.encode(bytes)
     }
 
     pub(crate) fn from_handle(handle: &str) -> Option<Self> {
         let bytes = URL_SAFE_NO_PAD.decode(handle).ok()?;
-        let (ids, times) = bytes.split_at_checked(size_of::<[Id; 4]>())?;
-        let ([issued_at, lapsed_by], []) = times.as_chunks() else { return None };
+        let (ids, rest) = bytes.split_at_checked(size_of::<[Id; 4]>())?;
+        let (times, logouts) = rest.split_at_checked(size_of::<[i64; 2]>())?;
+        let (([issued_at, lapsed_by], []), (logouts, [])) = (times.as_chunks(), logouts.as_chunks()) else {
+            return None;
+        };
         let ids: [[u8; 16]; 4] = ids.as_chunks().0.try_into().ok()?;
         Some(Self {
             ids: ids.map(Id),
+            logouts: logouts.iter().copied().map(Id).collect(),
             issued_at: i64::from_be_bytes(*issued_at),
             lapsed_by: i64::from_be_bytes(*lapsed_by),
         })

@@ -3,6 +3,7 @@
 mod join;
 mod pattern;
 mod room;
+mod signed_in;
 #[cfg(test)]
 mod tests;
 
@@ -19,7 +20,8 @@ use crate::settings::{ConfigError, Settings};
 use crate::text;
 
 pub use room::Room;
-pub(crate) use room::decode_once;
+pub(crate) use room::{canonical, decode_once};
+pub(crate) use signed_in::{FEATURES, SIGN_IN_CLAIM, features, logout_names, sign_in_claim};
 
 const NBF_LEEWAY: i64 = 30;
 const DEFAULT_LIFETIME: i64 = 3600;
@@ -43,6 +45,7 @@ pub(crate) const DIALECT: Dialect = Dialect {
         "accepted_types",
         "bind_kid_to_tenant",
         "single_use",
+        "sign_in",
     ],
     variables: &[],
     algorithm: None,
@@ -178,7 +181,10 @@ impl Profile for Jitsi {
 
     fn authorize(&self, claims: &Fields, request: &Request, checks: &mut Checks) {
         match request {
-            Request::Room(room) => self.check_join(claims, room, checks),
+            Request::Room(room) => {
+                self.check_join(claims, room, checks);
+                signed_in::check_tenant(claims, room, checks);
+            }
             Request::Json(_) => {
                 checks
                     .refuse("request", Refusal::bad_request("a Jitsi realm takes `room` and `tenant`, not `request`"));

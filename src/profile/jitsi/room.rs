@@ -66,7 +66,7 @@ pub(super) fn same_name(left: &str, right: &str) -> bool {
 }
 
 /// Percent-decoded once, NFKC and lower case. The client then encodes again, which changes no comparison.
-pub(super) fn canonical(name: &str) -> String {
+pub(crate) fn canonical(name: &str) -> String {
     let decoded = decode_once(name);
     if decoded.is_ascii() {
         return decoded.to_ascii_lowercase();
