@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::{Failure, print};
+use super::{Failure, print, shell};
 use crate::config::Source;
 use crate::files;
 use crate::jws::{KeyKind, PrivateKey};
@@ -65,10 +65,11 @@ impl Playground {
             "\nChange the room in either line to see a refusal.\n\
              Inspector:   http://{address}/\n\
              Public key:  http://{address}/asap/{}\n\
-             More tokens: roomkey mint --config {}/roomkey.toml --room NAME\n\
+             More tokens: {} mint --config {} --room demo\n\
              Ctrl-C stops it and deletes the secret and the keys.\n",
             KidHash::of(KID).file_name(),
-            self.folder.path().display(),
+            shell::own_name(),
+            shell::word(self.folder.path().join("roomkey.toml")),
         ))
     }
 }

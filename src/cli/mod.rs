@@ -1,5 +1,6 @@
 //! The command line. Results go to standard output and messages to standard error.
 
+mod control;
 mod dev;
 mod doctor;
 mod explain;
@@ -7,8 +8,11 @@ mod keys;
 mod logging;
 mod mint;
 mod packaging;
+mod rehearsal;
+mod reload;
 mod revoke;
 mod serve;
+mod shell;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -42,6 +46,8 @@ struct Cli {
 enum Command {
     /// Run the daemon. SIGHUP reloads the configuration; SIGTERM stops it gracefully
     Serve(serve::Args),
+    /// Have the running daemon read its configuration again, and say why if it refuses
+    Reload,
     /// Make a token that a realm accepts
     Mint(Box<mint::Args>),
     /// Show every check of a token, and what to change. Needs no running daemon
@@ -111,6 +117,7 @@ pub fn main() -> ExitCode {
 async fn run(command: Command, source: Source) -> Outcome {
     match command {
         Command::Serve(args) => serve::run(args, source).await,
+        Command::Reload => reload::run(&source).await,
         Command::Mint(args) => mint::run(*args, load(&source)?).await,
         Command::Explain(args) => explain::run(args, load(&source)?).await,
         Command::Doctor(args) => doctor::run(args, &source).await,

@@ -20,6 +20,8 @@ pub(super) fn write_shim(folder: &Path) -> Outcome {
             folder.display()
         )));
     }
+    // Prosody has a user of its own, whatever umask root has.
+    rustix::process::umask(0o022.into());
     write_all(&SHIM, folder).map_err(failed)?;
     let folder = folder.canonicalize().map_err(failed)?;
     tell("Put this folder first in Prosody's plugin_paths, then restart Prosody:");

@@ -1,16 +1,22 @@
 //! `roomkey serve`: starts the daemon and follows its signals.
 
 use std::process::ExitCode;
+use std::time::Duration;
 
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 
+use super::control::{self, Order, Report};
 use super::dev::Playground;
 use super::logging::Log;
-use super::{Failure, Outcome};
+use super::{Failure, Outcome, rehearsal};
+use crate::clock;
 use crate::config::Source;
 use crate::http::{App, Server};
 use crate::settings::ConfigError;
+
+/// A shim reports every two seconds.
+const BETWEEN_REPORTS: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -27,11 +33,13 @@ pub(super) async fn run(args: Args, mut source: Source) -> Outcome {
     let (mut reloads, mut terminations) = (listen_to(SignalKind::hangup())?, listen_to(SignalKind::terminate())?);
     let mut interrupts = listen_to(SignalKind::interrupt())?;
     let playground = args.dev.then(|| Playground::prepare(&mut source)).transpose()?;
+    let as_commands_see_it = source.clone();
     source.variables.extend(args.listen.map(|address| ("ROOMKEY_LISTEN".into(), address)));
     let config = super::load(&source)?;
     let log = Log::start(config.log_level, config.server.json_logs);
     let (server_config, realms) = (config.server.clone(), config.realms.len());
     let app = App::start(config).await?;
+    let mut orders = control::listen(&as_commands_see_it);
     let server = Server::bind(&server_config).map_err(Failure::Trouble)?;
     if let Some((playground, address)) = playground.as_ref().zip(server.address()) {
         playground.introduce(&source, address)?;
@@ -41,7 +49,8 @@ pub(super) async fn run(args: Args, mut source: Source) -> Outcome {
     let until_stopped = async {
         loop {
             tokio::select! {
-                _ = reloads.recv() => reload(&app, &source, &log).await,
+                _ = reloads.recv() => drop(reload(&app, &source, &log).await),
+                Some((order, reply)) = orders.recv() => drop(reply.send(obey(order, &app, &source, &log).await)),
                 _ = terminations.recv() => break,
                 _ = interrupts.recv() => break,
             }
@@ -53,19 +62,39 @@ pub(super) async fn run(args: Args, mut source: Source) -> Outcome {
     Ok(ExitCode::SUCCESS)
 }
 
-async fn reload(app: &App, source: &Source, log: &Log) {
+async fn obey(order: Order, app: &App, source: &Source, log: &Log) -> Report {
+    match order {
+        Order::Reload => {
+            Report { error: reload(app, source, log).await.err().map(|error| error.0), ..Report::default() }
+        }
+        Order::Rehearse => {
+            let source = source.clone();
+            let outcome = tokio::task::spawn_blocking(move || rehearsal::rehearse(&source)).await;
+            Report { error: outcome.unwrap_or_else(|error| Err(error.to_string())).err(), ..Report::default() }
+        }
+        Order::ListenForShims => {
+            let since_ms = clock::now_millis();
+            tokio::time::sleep(BETWEEN_REPORTS).await;
+            Report { shim_hosts: app.shim_hosts(since_ms), ..Report::default() }
+        }
+    }
+}
+
+async fn reload(app: &App, source: &Source, log: &Log) -> Result<(), ConfigError> {
     let source = source.clone();
     let config = tokio::task::spawn_blocking(move || source.load())
         .await
         .unwrap_or_else(|error| Err(ConfigError(error.to_string())));
     let level = config.as_ref().ok().map(|config| config.log_level);
-    match app.reload(config).await {
+    let outcome = app.reload(config).await;
+    match &outcome {
         Ok(()) => {
             tracing::info!("configuration reloaded");
             level.into_iter().for_each(|level| log.set_level(level));
         }
         Err(error) => tracing::error!(why = error.0, "reload refused; the old configuration stays in force"),
     }
+    outcome
 }
 
 fn notify(state: NotifyState<'_>) {

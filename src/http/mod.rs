@@ -70,6 +70,16 @@ impl App {
         }))
     }
 
+    /// The hosts whose shim has reported since then.
+    pub(crate) fn shim_hosts(&self, since_ms: i64) -> Vec<String> {
+        self.shims
+            .recent()
+            .into_iter()
+            .filter(|report| report.heard_at_ms >= since_ms)
+            .map(|report| report.host)
+            .collect()
+    }
+
     /// Puts a new configuration in force, or leaves the old one whole.
     pub(crate) async fn reload(&self, config: Result<Config, ConfigError>) -> Result<(), ConfigError> {
         let replace = async {

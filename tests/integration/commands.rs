@@ -35,6 +35,8 @@ fn dev_mode_needs_no_file_and_its_curl_lines_work() {
     for line in lines {
         assert_has(shell(folder.path(), line), &["\"allowed\":true"]);
     }
+    let mint = printed.lines().find_map(|line| line.strip_prefix("More tokens: ")).unwrap();
+    assert_eq!(part(&shell(folder.path(), mint), 1)["room"], "demo");
     assert!(daemon.end(rustix::process::Signal::INT).success());
     assert_eq!(shell(folder.path(), "ls"), "out");
     assert_has(run(command.args(["--listen", "x"])).failed(2), &["--listen"]);

@@ -21,6 +21,7 @@ mod outage;
 mod packaging;
 mod properties;
 mod recipes;
+mod reload;
 mod resume;
 mod revocation;
 mod support;

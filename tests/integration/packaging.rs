@@ -34,6 +34,8 @@ fn debian_package_is_clean_and_runs_a_login() {
         ],
     );
 
+    shell(daemon.folder.path(), &format!("diff -r {:?} root/usr/share/roomkey/prosody", repository("lua")));
+
     // The unit names programs by their installed paths, which systemd-analyze looks for.
     let unit = shell(daemon.folder.path(), "cat $(find root -name roomkey.service)");
     daemon

@@ -99,16 +99,17 @@ impl Daemon {
 }
 
 fn check_is_current(status: &Status, source: &Source, realms: &Realms, findings: &mut Findings) {
-    const RELOAD: &str = "Reload it: `systemctl reload roomkey`, or send it SIGHUP.";
+    const RELOAD: &str = "Run `roomkey reload`.";
     let changed_at =
         source.file.as_ref().and_then(|file| file.metadata().ok()?.modified().ok()?.duration_since(UNIX_EPOCH).ok());
     if let Some(error) = &status.reload_error {
-        findings.add(
-            Level::Fail,
-            "daemon",
-            format!("its last reload was refused: {error}"),
-            "Restart it, or put that right and reload it.",
-        );
+        let advice = match error.ends_with("takes a restart") {
+            true => "Restart it, or take that change back and run `roomkey reload`.",
+            false => {
+                "Put that right, and run `roomkey reload`. With that fault a stopped daemon would not start again."
+            }
+        };
+        findings.add(Level::Fail, "daemon", format!("its last reload was refused: {error}"), advice);
     } else if !status
         .realms
         .iter()

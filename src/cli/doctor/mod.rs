@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use serde::Serialize;
 use serde_json::json;
 
-use super::{Failure, Outcome, print, print_json};
+use super::{Failure, Outcome, print, print_json, rehearsal};
 use crate::config::{Config, ServerConfig, Source};
 use crate::realm::Realms;
 use crate::store::Store;
@@ -88,9 +88,13 @@ async fn examine(args: &Args, source: &Source, config: Config, findings: &mut Fi
     let place = source.file.as_ref().map_or("the environment".into(), |file| file.display().to_string());
     findings.ok("configuration", format!("{place} is valid, with {} realm(s)", config.realms.len()));
     if config.realms.is_empty() && !args.no_prosody {
-        let advice =
-            "Add the output of `prosodyctl mod_roomkey config FILE`. If this host only serves keys, use --no-prosody.";
+        let advice = "Run `roomkey setup`. If this host only serves keys, use --no-prosody.";
         findings.add(Level::Fail, "configuration", "there is no realm, so every token is refused", advice);
+    }
+    if let Err(why) = rehearsal::as_the_daemon(source, &config).await {
+        let advice =
+            "Give that user access, and run `roomkey reload`. Until then a restart may leave the site without logins.";
+        findings.add(Level::Fail, "configuration", format!("the daemon cannot use it, {why}"), advice);
     }
     check_file_mode(source, findings);
     for (name, token) in [("api_token", &config.api_token), ("admin_token", &config.admin_token)] {

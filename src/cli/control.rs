@@ -1,0 +1,124 @@
+//! How a command reaches the daemon that runs with the same configuration file, as root or as the daemon's user.
+//!
+//! The API would not do: its address and its tokens are in the very file that has changed, or no longer loads. So the
+//! daemon also listens on an abstract Unix socket, named after the file's path, which leaves nothing behind on a disk.
+
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+
+use crate::config::Source;
+use crate::{files, limits, text};
+
+/// Several daemons may share a file, each with a `--listen` of its own.
+const MOST_DAEMONS: usize = 16;
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Order {
+    Reload,
+    /// Read all that a start would read, and change nothing.
+    Rehearse,
+    /// Say whether a shim still reports.
+    ListenForShims,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Report {
+    pub(super) error: Option<String>,
+    pub(super) shim_hosts: Vec<String>,
+}
+
+pub(super) type Orders = mpsc::Receiver<(Order, oneshot::Sender<Report>)>;
+
+/// The daemon's end. It can do without: SIGHUP still reloads it.
+pub(super) fn listen(source: &Source) -> Orders {
+    let (sender, orders) = mpsc::channel(1);
+    let Some(listener) = addresses(source).find_map(|address| UnixListener::bind(address).ok()) else {
+        tracing::warn!("cannot open a socket for `roomkey reload`; send SIGHUP instead");
+        return orders;
+    };
+    tokio::spawn(async move {
+        loop {
+            match listener.accept().await {
+                Ok((stream, _)) if is_trusted(&stream) => {
+                    drop(tokio::spawn(timeout(PATIENCE, obey(stream, sender.clone()))))
+                }
+                Ok(_) => {}
+                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        }
+    });
+    orders
+}
+
+/// One report from each daemon that runs with this configuration.
+pub(super) async fn ask(source: &Source, order: Order) -> Result<Vec<Report>, String> {
+    let mut reports = Vec::new();
+    for address in addresses(source) {
+        let mut stream = match UnixStream::connect(address).await {
+            Ok(stream) => stream,
+            Err(error) if error.kind() == ErrorKind::ConnectionRefused => continue,
+            Err(error) => return Err(format!("cannot reach the daemon: {error}")),
+        };
+        let own = rustix::process::geteuid();
+        if !own.is_root() && stream.peer_cred().is_ok_and(|daemon| daemon.uid() != own.as_raw()) {
+            return Err("the daemon listens to root and to its own user alone: use sudo".into());
+        }
+        let exchange = async {
+            send(&mut stream, &order).await?;
+            receive::<Report>(&mut stream).await
+        };
+        let report = timeout(PATIENCE, exchange).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
+        let report = report.map_err(|error| format!("the daemon gave no answer: {error}"))?;
+        reports.push(Report { error: report.error.as_deref().map(text::one_line), ..report });
+    }
+    Ok(reports)
+}
+
+fn addresses(source: &Source) -> impl Iterator<Item = String> {
+    let identity = match &source.file {
+        // The file itself may be a link that points elsewhere after each change, as in a Kubernetes volume.
+        Some(file) => {
+            let folder = files::folder_of(file);
+            let path =
+                folder.canonicalize().unwrap_or_else(|_| folder.into()).join(file.file_name().unwrap_or_default());
+            Sha256::digest(path.as_os_str().as_bytes())
+        }
+        None => Sha256::digest(source.variables.get("ROOMKEY_LISTEN").map_or("", String::as_str)),
+    };
+    (0..MOST_DAEMONS).map(move |slot| format!("\0roomkey/{}/{slot}", hex::encode(identity)))
+}
+
+fn is_trusted(stream: &UnixStream) -> bool {
+    stream.peer_cred().is_ok_and(|peer| [0, rustix::process::geteuid().as_raw()].contains(&peer.uid()))
+}
+
+async fn obey(mut stream: UnixStream, daemon: mpsc::Sender<(Order, oneshot::Sender<Report>)>) -> io::Result<()> {
+    let (reply, report) = oneshot::channel();
+    daemon.send((receive(&mut stream).await?, reply)).await.map_err(io::Error::other)?;
+    send(&mut stream, &report.await.map_err(io::Error::other)?).await
+}
+
+async fn send(stream: &mut UnixStream, message: &impl Serialize) -> io::Result<()> {
+    stream.write_all(&serde_json::to_vec(message)?).await?;
+    stream.shutdown().await
+}
+
+async fn receive<T: serde::de::DeserializeOwned>(stream: &mut UnixStream) -> io::Result<T> {
+    let mut bytes = Vec::new();
+    stream.take(limits::KEY_SET_BYTES as u64).read_to_end(&mut bytes).await?;
+    if bytes.is_empty() {
+        return Err(ErrorKind::UnexpectedEof.into());
+    }
+    Ok(serde_json::from_slice(&bytes)?)
+}
