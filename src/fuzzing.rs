@@ -16,11 +16,12 @@ use crate::realm::Pasted;
 use crate::refusal::Checks;
 use crate::text::Secret;
 
-static REALMS: LazyLock<[RealmConfig; 6]> = LazyLock::new(|| {
+static REALMS: LazyLock<[RealmConfig; 7]> = LazyLock::new(|| {
     [
         "app_id = 'app'\napp_secret = 's'",
         "app_id = 'app'\napp_secret = 's'\nenable_domain_verification = false\nmax_lifetime = 9",
         "profile = 'skyway'\napp_id = 'app'\napp_secret = 's'\nlimit_to_three_days = true",
+        "profile = 'skyway-admin'\napp_id = 'app'\napp_secret = 's'",
         "profile = 'kumoi'\napp_id = 'app'\nlocal_keys = '.'",
         "profile = 'vonage'\napp_id = 'app'\nlocal_keys = '.'\nallow_missing_exp = true",
         "profile = 'tsurugi'\napp_secret = 's'",

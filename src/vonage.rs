@@ -17,6 +17,7 @@
 //! builder.add_path(Path::new("/*/conversations/**").methods(["GET"]))?;
 //! let token = builder.generate()?;
 //! assert!(builder.jti().is_some());
+//! assert_eq!(builder.exp(), builder.iat().map(|iat| iat + 1800));
 //!
 //! let plain = generate(application_id, &key, Options::new())?;
 //! assert_ne!(token, plain);
@@ -73,6 +74,18 @@ impl From<&str> for Path {
     }
 }
 
+impl From<String> for Path {
+    fn from(pattern: String) -> Self {
+        Self::new(pattern)
+    }
+}
+
+impl From<&String> for Path {
+    fn from(pattern: &String) -> Self {
+        Self::new(pattern)
+    }
+}
+
 /// The settings of one call to [`generate`].
 #[derive(Debug, Clone, Default)]
 #[must_use]
@@ -81,7 +94,7 @@ pub struct Options {
     jti: Option<String>,
     nbf: Option<i64>,
     sub: Option<String>,
-    paths: Vec<Path>,
+    paths: Option<Vec<Path>>,
 }
 
 impl Options {
@@ -111,14 +124,14 @@ impl Options {
         Self { sub: Some(user.into()), ..self }
     }
 
-    /// The ACL, in place of any earlier one.
+    /// The ACL, in place of any earlier one. An empty one allows nothing.
     pub fn paths(self, paths: impl IntoIterator<Item = impl Into<Path>>) -> Self {
-        Self { paths: paths.into_iter().map(Into::into).collect(), ..self }
+        Self { paths: Some(paths.into_iter().map(Into::into).collect()), ..self }
     }
 
     fn claims(&self, application_id: &str) -> Result<Object, MintError> {
-        let paths: Object = self.paths.iter().map(|path| (path.pattern.clone(), path.options.clone().into())).collect();
-        let acl = (!paths.is_empty()).then(|| json!({"paths": paths}));
+        let entry = |path: &Path| (path.pattern.clone(), path.options.clone().into());
+        let acl = self.paths.as_ref().map(|paths| json!({"paths": paths.iter().map(entry).collect::<Object>()}));
         let optional = [("jti", self.jti.clone().map(Value::from)), ("nbf", self.nbf.map(Value::from)), ("acl", acl)];
         let order = Mint {
             lifetime: self.ttl.map(i64::from),
@@ -141,7 +154,8 @@ pub struct TokenBuilder {
     application_id: String,
     key: PrivateKey,
     options: Options,
-    last_jti: Option<String>,
+    /// The claims of the latest token.
+    latest: Object,
 }
 
 impl TokenBuilder {
@@ -154,7 +168,7 @@ impl TokenBuilder {
         if !key.public().fits(Algorithm::Rs256) || key.public().is_weak() {
             return Err(MintError(format!("the key is {}; expected RSA of 2048 bits or more", key.public())));
         }
-        Ok(Self { application_id: application_id.into(), key, options: Options::new(), last_jti: None })
+        Ok(Self { application_id: application_id.into(), key, options: Options::new(), latest: Object::new() })
     }
 
     /// Sets the lifetime, from 30 to 86,400 seconds.
@@ -182,11 +196,11 @@ impl TokenBuilder {
     /// Adds one entry to the ACL, in place of any with the same pattern.
     pub fn add_path(&mut self, path: impl Into<Path>) -> Result<&mut Self, MintError> {
         let path = path.into();
-        let others = self.options.paths.iter().filter(|other| other.pattern != path.pattern).cloned();
+        let others = self.paths().iter().filter(|other| other.pattern != path.pattern).cloned();
         self.set_paths(others.collect::<Vec<_>>().into_iter().chain([path]))
     }
 
-    /// Replaces the whole ACL.
+    /// Replaces the whole ACL. An empty one allows nothing.
     pub fn set_paths(&mut self, paths: impl IntoIterator<Item = impl Into<Path>>) -> Result<&mut Self, MintError> {
         self.adopt(self.options.clone().paths(paths))
     }
@@ -203,7 +217,17 @@ impl TokenBuilder {
 
     /// The id that was set, else that of the latest token.
     pub fn jti(&self) -> Option<&str> {
-        self.options.jti.as_deref().or(self.last_jti.as_deref())
+        self.options.jti.as_deref().or_else(|| self.latest.get("jti")?.as_str())
+    }
+
+    /// When the latest token was issued, in Unix seconds.
+    pub fn iat(&self) -> Option<i64> {
+        self.latest.get("iat")?.as_i64()
+    }
+
+    /// When the latest token expires, in Unix seconds.
+    pub fn exp(&self) -> Option<i64> {
+        self.latest.get("exp")?.as_i64()
     }
 
     /// The start of validity.
@@ -216,16 +240,16 @@ impl TokenBuilder {
         self.options.sub.as_deref()
     }
 
-    /// The ACL.
+    /// The entries of the ACL. Until paths are added or set there is no ACL, and a token is unrestricted.
     pub fn paths(&self) -> &[Path] {
-        &self.options.paths
+        self.options.paths.as_deref().unwrap_or_default()
     }
 
     /// Signs a token that is issued now, with a fresh `jti` unless one was set.
     pub fn generate(&mut self) -> Result<String, MintError> {
         let claims = self.options.claims(&self.application_id)?;
         let token = jws::sign(Algorithm::Rs256, SigningKey::Private(&self.key), None, &claims).map_err(MintError)?;
-        self.last_jti = claims.get("jti").and_then(Value::as_str).map(String::from);
+        self.latest = claims;
         Ok(token)
     }
 

@@ -38,7 +38,7 @@ pub(crate) struct KeyConfig {
 }
 
 impl KeyConfig {
-    pub(super) fn read(settings: &Settings, only: Option<Algorithm>, base: &Path) -> Result<Self, ConfigError> {
+    pub(super) fn read(settings: &Settings, possible: &[Algorithm], base: &Path) -> Result<Self, ConfigError> {
         let sources = read_sources(settings, base)?;
         let set = |name| SetName::new(name).map_err(|why| settings.error("local_keys", format!("is not valid: {why}")));
         let local = settings.string("local_keys")?.map(set).transpose()?;
@@ -51,13 +51,19 @@ impl KeyConfig {
             fixed.push(read_public_key(&base.join(file)).map_err(unusable)?.into());
         }
         let by_kid = !sources.is_empty() || local.is_some();
-        let usual = if by_kid || !fixed.is_empty() { Algorithm::Rs256 } else { Algorithm::Hs256 };
-        let algorithms = read_algorithms(settings, only)?.unwrap_or(vec![only.unwrap_or(usual)]);
+        let usual = match possible {
+            [only] => *only,
+            // Of Tsurugi's two, a secret decides for its own. In Jitsi's modules a key server does.
+            [first, _] if !secrets.is_empty() => *first,
+            _ if by_kid || !fixed.is_empty() => Algorithm::Rs256,
+            _ => Algorithm::Hs256,
+        };
+        let algorithms = read_algorithms(settings, possible)?.unwrap_or(vec![usual]);
         let mut config = Self { algorithms, secrets: Vec::new(), fixed: Vec::new(), local: None, sources: Vec::new() };
         if let Some(algorithm) = config.algorithms.iter().find(|algorithm| algorithm.is_hmac()) {
             secrets::require_filled(settings, "app_secret", &secrets)?;
             if secrets.is_empty() {
-                let or_keys = if only.is_none() && fixed.is_empty() {
+                let or_keys = if possible.len() > 1 && fixed.is_empty() {
                     ", or else a source of public keys such as `asap_key_server`"
                 } else {
                     ""
@@ -89,8 +95,7 @@ impl KeyConfig {
     }
 }
 
-fn read_algorithms(settings: &Settings, only: Option<Algorithm>) -> Result<Option<Vec<Algorithm>>, ConfigError> {
-    let possible = only.as_ref().map_or(&Algorithm::ALL[..], std::slice::from_ref);
+fn read_algorithms(settings: &Settings, possible: &[Algorithm]) -> Result<Option<Vec<Algorithm>>, ConfigError> {
     let parse = |names: Vec<String>| {
         let known = names.iter().map(|name| Algorithm::named(name).filter(|algorithm| possible.contains(algorithm)));
         let known = known.collect::<Option<Vec<_>>>().filter(|known| !known.is_empty());

@@ -70,7 +70,7 @@ impl RealmConfig {
         // A proxy that sets one header of a family sets the other too, and passes on the visitor's for the rest.
         let usual_method = if uri_header == "x-forwarded-uri" { "X-Forwarded-Method" } else { "X-Original-Method" };
         let profile = (dialect.build)(&name, &settings)?;
-        let keys = KeyConfig::read(&settings, dialect.algorithm, base)?;
+        let keys = KeyConfig::read(&settings, dialect.algorithms, base)?;
         let sign_in = match settings.tables("sign_in")? {
             [] => None,
             [table] => Some(SignInConfig::read(&name, table, &keys, profile.times(), base)?.into()),

@@ -6,6 +6,7 @@ mod forwarded;
 pub(crate) mod jitsi;
 mod kumoi;
 mod mint;
+mod misplaced;
 mod skyway;
 mod times;
 pub(crate) mod tsurugi;
@@ -27,8 +28,8 @@ pub use jitsi::Room;
 pub use mint::Mint;
 pub(crate) use times::Times;
 
-pub(crate) const DIALECTS: [&Dialect; 5] =
-    [&jitsi::DIALECT, &skyway::DIALECT, &kumoi::DIALECT, &vonage::DIALECT, &tsurugi::DIALECT];
+pub(crate) const DIALECTS: [&Dialect; 6] =
+    [&jitsi::DIALECT, &skyway::DIALECT, &skyway::admin::DIALECT, &kumoi::DIALECT, &vonage::DIALECT, &tsurugi::DIALECT];
 
 /// What the holder of a token wants to do.
 #[derive(Debug, Clone)]
@@ -70,8 +71,8 @@ pub(crate) struct Dialect {
     pub(crate) settings: &'static [&'static str],
     /// Settings, each with the variable that stands in where the file is silent.
     pub(crate) variables: &'static [(&'static str, &'static str)],
-    /// Its one algorithm, if it fixes one.
-    pub(crate) algorithm: Option<Algorithm>,
+    /// The algorithms that a realm of it may take.
+    pub(crate) algorithms: &'static [Algorithm],
     /// Whether `typ` must be exactly `JWT`, and base64 padding and faulty JSON are refused.
     pub(crate) strict_form: bool,
     marks: fn(&Fields) -> Marks,

@@ -16,6 +16,8 @@ pub(crate) struct Times {
     pub(crate) nbf_leeway: i64,
     pub(crate) exp_leeway: i64,
     require_exp: bool,
+    /// The setting that lets a token go without `exp`; empty if none does.
+    missing_exp_setting: &'static str,
     max_lifetime: Option<i64>,
 }
 
@@ -27,13 +29,19 @@ impl Times {
             nbf_leeway: settings.seconds("nbf_leeway", 0)?.unwrap_or(nbf_leeway),
             exp_leeway: settings.seconds("exp_leeway", 0)?.unwrap_or(0),
             require_exp: settings.boolean("require_exp", false)?,
+            missing_exp_setting: "require_exp",
             max_lifetime: settings.seconds("max_lifetime", 1)?,
         })
     }
 
     /// For the dialects in which a token always expires, and clocks get no grace by default.
     pub(super) fn strict(settings: &Settings) -> Result<Self, ConfigError> {
-        Ok(Self { require_exp: true, ..Self::new(settings, 0)? })
+        Ok(Self { require_exp: true, missing_exp_setting: "", ..Self::new(settings, 0)? })
+    }
+
+    /// For a strict dialect with a setting of its own that supplies a missing `exp`.
+    pub(super) fn with_missing_exp_setting(self, missing_exp_setting: &'static str) -> Self {
+        Self { missing_exp_setting, ..self }
     }
 
     /// `usual`, cut to what the realm accepts.
@@ -50,7 +58,7 @@ impl Times {
         let Some(claim) = claim else {
             // A token that never expires has more time left than any `max_lifetime`.
             let optional = !self.require_exp && self.max_lifetime.is_none();
-            let setting = if self.require_exp || optional { "require_exp" } else { "max_lifetime" };
+            let setting = if self.require_exp || optional { self.missing_exp_setting } else { "max_lifetime" };
             let outcome = Refusal::unless(optional, Code::ExpMissing, "'exp' claim is missing");
             let expected = if optional { "a time, or nothing" } else { "a time" };
             return checks.record("exp", setting, outcome, || ("nothing".into(), expected.into()));

@@ -13,7 +13,12 @@ impl Realm {
     ///
     /// A wrong password is [`Code::LoginFailed`], and a database out of reach [`Code::DatabaseUnavailable`].
     pub async fn auth_user(&self, user: &str, password: &str) -> Result<String, Refusal> {
-        self.database()?.check_password(user, password).await?;
+        let database = self.database()?;
+        // No password is tried for a token that cannot be signed.
+        self.own_secret().map_err(|error| {
+            Refusal::bad_request(format!("{error}; logins need HS256 (setting: signature_algorithm, app_secret)"))
+        })?;
+        database.check_password(user, password).await?;
         let failed = |error: super::MintError| Refusal::new(Code::InternalError, "Internal error").with_hint(error.0);
         self.mint(&Mint::new().user(user)).map_err(failed)
     }

@@ -119,6 +119,7 @@ fn a_wrong_password_a_missing_database_and_a_bad_token_are_three_answers() {
     let claims = part(&token, 1);
     let expected = json!({
         "iss": "issuer", "aud": "metadata-manager", "sub": "AuthenticationToken", "userName": "tsurugi_user",
+        "tsurugi/auth/name": "tsurugi_user", "iat": claims["nbf"],
         "nbf": claims["nbf"], "exp": claims["nbf"].as_i64().unwrap() + 60,
     });
     assert_eq!(claims, expected);

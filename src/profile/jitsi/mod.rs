@@ -48,7 +48,7 @@ pub(crate) const DIALECT: Dialect = Dialect {
         "sign_in",
     ],
     variables: &[],
-    algorithm: None,
+    algorithms: &crate::jws::Algorithm::ALL,
     strict_form: false,
     marks: |claims| Marks::of(claims.has("room") && claims.has("iss"), claims.has("context")),
     build: |realm, settings| Ok(Box::new(Jitsi::new(realm, settings)?)),

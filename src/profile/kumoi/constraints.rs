@@ -3,13 +3,17 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 
+use percent_encoding::percent_decode_str;
+
 use super::request::{Ask, Parameters, read_text};
 use crate::json::{BadField, Field, Fields};
 use crate::text::{self, quote};
 
 pub(super) const KEYS: [&str; 6] = ["q_check", "h_check", "f_check", "p_check", "scopes", "api_vars"];
-/// What a `count` without a `path` counts.
-const DICTIONARIES: [&str; 3] = ["api", "d", "dictionaries"];
+/// The one endpoint for which Kumoi defines a cap, and so what a `count` without a `path` counts.
+const DICTIONARIES: &str = "/api/d/dictionaries";
+/// An endpoint within this many edits of [`DICTIONARIES`] is taken for a slip.
+const SLIP_EDITS: usize = 3;
 
 type Expected<'a> = Vec<(&'a str, Cow<'a, str>)>;
 
@@ -62,26 +66,28 @@ impl<'a> Constraints<'a> {
         if !self.form.is_empty() && ask.hides_a_form() {
             return Err("an f_check, while the request's form was not passed on".into());
         }
-        check_parameters("q_check", &self.query, &ask.query, strict)?;
-        check_parameters("h_check", &self.headers, &ask.headers, strict)?;
-        check_parameters("f_check", &self.form, ask.form.as_ref().unwrap_or(&Parameters::new()), strict)?;
-        check_parameters("p_check", &self.path, &ask.path_params, strict)?;
-        check_scope("channels", &self.channels, &ask.channels)?;
-        check_scope("votes", &self.votes, &ask.votes)?;
+        let no_form = Parameters::new();
+        let form = ask.form.as_ref().unwrap_or(&no_form);
+        check_parameters("q_check", &self.query, |name| values(&ask.query, name), strict)?;
+        check_parameters("h_check", &self.headers, |name| values(&ask.headers, &name.to_ascii_lowercase()), strict)?;
+        check_parameters("f_check", &self.form, |name| values(form, name), strict)?;
+        check_parameters("p_check", &self.path, |name| ask.subject.parameter(name), strict)?;
+        check_scope("channels", &self.channels, &ask.subject.channels)?;
+        check_scope("votes", &self.votes, &ask.subject.votes)?;
         match path {
             Some(path) => self.check_caps(path, ask),
-            None if ask.count.is_some() => self.check_caps(&DICTIONARIES.map(Cow::from), ask),
+            None if ask.count.is_some() => self.check_caps(&segments(DICTIONARIES), ask),
             None => Ok(()),
         }
     }
 
     fn check_caps(&self, path: &[Cow<'_, str>], ask: &Ask<'_>) -> Result<(), String> {
         for (endpoint, cap) in &self.caps {
-            let endpoint_path: Vec<Cow<'_, str>> =
-                endpoint.split('/').filter(|part| !part.is_empty()).map(Cow::from).collect();
+            // The API is served under prefixes such as /v1, so the endpoint may start at any segment.
+            let capped = segments(endpoint);
             let problem = match ask.count {
-                _ if *cap < 0.0 && path.starts_with(&endpoint_path) => "which forbids it".into(),
-                _ if path != endpoint_path || ask.only_reads() => continue,
+                _ if *cap < 0.0 && path.windows(capped.len()).any(|part| part == capped) => "which forbids it".into(),
+                _ if !path.ends_with(&capped) || ask.only_reads() => continue,
                 Some(count) if count < *cap => continue,
                 Some(count) => format!("and {count} exist"),
                 None => "and the request gives no count".into(),
@@ -92,10 +98,39 @@ impl<'a> Constraints<'a> {
     }
 }
 
-fn check_parameters(check: &str, expected: &Expected<'_>, given: &Parameters<'_>, strict: bool) -> Result<(), String> {
+/// Verifying ignores a constraint that it does not know, so one that is minted would restrict nothing.
+pub(super) fn check_spelling(claims: &Fields) -> Result<(), BadField> {
+    let ext = Field::of(claims, "ext");
+    ext.optional(|ext| ext.object_of(&KEYS))?;
+    ext.get("scopes").optional(|scopes| scopes.object_of(&["channels", "votes"]))?;
+    for (endpoint, variables) in ext.get("api_vars").optional(Field::entries)?.unwrap_or_default() {
+        variables.object_of(&["total_count"])?;
+        let edits = strsim::damerau_levenshtein(&endpoint.to_lowercase(), DICTIONARIES);
+        if edits <= SLIP_EDITS && segments(endpoint) != segments(DICTIONARIES) {
+            return Err(variables.bad(format!("the endpoint to be spelt {DICTIONARIES}")));
+        }
+    }
+    Ok(())
+}
+
+/// An endpoint in the form that a request's path has. One that starts with `/api` has at least one segment.
+fn segments(endpoint: &str) -> Vec<Cow<'_, str>> {
+    let parts = endpoint.split('?').next().unwrap_or_default().split('/').filter(|part| !part.is_empty());
+    parts.map(|part| percent_decode_str(part).decode_utf8_lossy()).collect()
+}
+
+fn values<'a>(parameters: &'a Parameters<'a>, name: &str) -> &'a [Cow<'a, str>] {
+    parameters.get(name).map_or(&[], Vec::as_slice)
+}
+
+fn check_parameters<'a>(
+    check: &str,
+    expected: &Expected<'_>,
+    given: impl Fn(&str) -> &'a [Cow<'a, str>],
+    strict: bool,
+) -> Result<(), String> {
     for (name, value) in expected {
-        let key = if check == "h_check" { name.to_ascii_lowercase().into() } else { Cow::from(*name) };
-        let occurrences = given.get(key.as_ref()).map_or(&[][..], Vec::as_slice);
+        let occurrences = given(name);
         // The values stay out of the message: a checked header may well be a credential.
         if occurrences.iter().any(|given| given != value) {
             return Err(format!("a {check} with another value for {}", quote(name)));

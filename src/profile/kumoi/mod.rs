@@ -2,6 +2,7 @@
 
 mod constraints;
 mod request;
+mod subject;
 #[cfg(test)]
 mod tests;
 
@@ -11,6 +12,7 @@ use hyper::header::SEC_WEBSOCKET_PROTOCOL;
 use serde_json::json;
 
 use super::mint::new_jti;
+use super::misplaced::refuse_misplaced;
 use super::{Dialect, Forwarded, Marks, Mint, Profile, Request, Times, User, check_equal, read_request, record_grant};
 use crate::json::{self, BadField, Field, Fields, Json, Object};
 use crate::jws::{Algorithm, Content};
@@ -29,7 +31,7 @@ pub(super) const DIALECT: Dialect = Dialect {
     name: "kumoi",
     settings: &["app_id", "audience", "strict_checks"],
     variables: &[],
-    algorithm: Some(Algorithm::Es256),
+    algorithms: &[Algorithm::Es256],
     strict_form: true,
     marks: |claims| {
         // Identity providers use `ext` too, so only Kumoi's own keys in it count.
@@ -101,9 +103,8 @@ impl Profile for Kumoi {
             "sub": order.user,
             "nam": order.name,
         }));
-        let known = Field::of(&Fields::from(&claims), "pri")
-            .optional(|list| list.each(|name| name.one_of(PERMISSIONS).map(drop)));
-        known.map_err(|field| field.to_string())?;
+        refuse_misplaced(&claims, "ext", &constraints::KEYS, &["mta", "cmu"])?;
+        check_for_minting(&Fields::from(&claims)).map_err(|field| field.to_string())?;
         Ok(claims)
     }
 
@@ -119,6 +120,11 @@ impl Profile for Kumoi {
         let claim = |name| claims.get(name).and_then(json::identifier);
         User { id: claim("sub"), name: claim("nam"), email: None }
     }
+}
+
+fn check_for_minting(claims: &Fields) -> Result<(), BadField> {
+    Field::of(claims, "pri").optional(|list| list.each(|name| name.one_of(PERMISSIONS)))?;
+    constraints::check_spelling(claims)
 }
 
 fn check_optional_claims(claims: &Fields) -> Result<(), BadField> {

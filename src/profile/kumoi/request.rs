@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use serde_json::{Value, json};
 
 use super::PERMISSIONS;
+use super::subject::Subject;
 use crate::json::{BadField, Field, Json, Object};
 use crate::profile::Forwarded;
 use crate::profile::forwarded::{api_segments, uri_invalid};
@@ -16,13 +17,10 @@ pub(super) type Parameters<'a> = HashMap<Cow<'a, str>, Vec<Cow<'a, str>>>;
 
 pub(super) struct Ask<'a> {
     pub(super) permission: Option<&'a str>,
-    /// The one that the request names, else all that its path does.
-    pub(super) channels: Vec<Cow<'a, str>>,
-    pub(super) votes: Vec<Cow<'a, str>>,
+    pub(super) subject: Subject<'a>,
     method: Option<&'a str>,
     /// The decoded segments, or why the path cannot be trusted.
     pub(super) path: Option<Result<Vec<Cow<'a, str>>, Refusal>>,
-    pub(super) path_params: Parameters<'a>,
     pub(super) query: Parameters<'a>,
     /// By lower-case name.
     pub(super) headers: Parameters<'a>,
@@ -53,23 +51,14 @@ impl<'a> Ask<'a> {
             query.entry(name).or_default().push(value);
         }
         let path = target.map(read_path);
-        let named = named_by_previous_segment(path.as_ref().and_then(|path| path.as_deref().ok()));
-        let ids = |field, segments: [&str; 2]| -> Result<Vec<Cow<'a, str>>, BadField> {
-            let in_path = || segments.iter().filter_map(|segment| named.get(*segment)).flatten().cloned().collect();
-            Ok(string(field)?.map_or_else(in_path, |id| vec![id.into()]))
-        };
-        let (channels, votes) = (ids("channel", ["ch", "channels"])?, ids("vote", ["vote", "votes"])?);
-        let mut path_params = parameters("path_params")?.unwrap_or_default();
-        for (name, values) in named {
-            path_params.entry(name).or_insert(values);
-        }
+        let segments = path.as_ref().and_then(|path| path.as_deref().ok()).unwrap_or_default();
+        let supplied = parameters("path_params")?.unwrap_or_default();
+        let subject = Subject::find(string("channel")?, string("vote")?, supplied, segments);
         Ok(Self {
             permission: request.get("permission").optional(|name| name.one_of(PERMISSIONS))?,
-            channels,
-            votes,
+            subject,
             method: string("method")?,
             path,
-            path_params,
             query,
             headers: parameters("headers")?.unwrap_or_default(),
             form: parameters("form")?,
@@ -121,14 +110,6 @@ fn read_path(target: &str) -> Result<Vec<Cow<'_, str>>, Refusal> {
         true => Err(uri_invalid("the path has a semicolon".into())),
         false => Ok(segments),
     }
-}
-
-fn named_by_previous_segment<'a>(path: Option<&[Cow<'a, str>]>) -> Parameters<'a> {
-    let mut parameters = Parameters::new();
-    for pair in path.unwrap_or_default().windows(2) {
-        parameters.entry(pair[0].clone()).or_default().push(pair[1].clone());
-    }
-    parameters
 }
 
 pub(super) fn from_forwarded(call: &Forwarded<'_>) -> Value {

@@ -1,3 +1,4 @@
+use proptest::prelude::*;
 use serde_json::{Value, json};
 
 use super::DIALECT;
@@ -30,7 +31,7 @@ fn query_and_path_checks() {
 
     let id = "CI6IjUifX0sImlhdCI6MTUxNjIz";
     let path = |id: &str| json!({"path": format!("/v1/app/app/ch/{id}")});
-    let supplied = json!({"path": "/ch/other", "path_params": {"ch": id}});
+    let supplied = json!({"path": "/rooms/other", "path_params": {"ch": id}});
     assert_eq!(
         admits(
             with(&ext, json!({"p_check": {"ch": id}})),
@@ -116,4 +117,116 @@ fn sizes_and_types() {
     let refusal = rules().judge(&token(json!({"ext": {"scopes": {"votes": ["a", 1]}}})), json!({})).unwrap_err();
     assert_eq!(refusal.reason(), "Invalid claim: ext.scopes.votes[1]");
     assert!(rules().0.mint(&Mint::new().claim("pri", json!(["fly"])), NOW).unwrap_err().starts_with("pri[0]"));
+}
+
+#[test]
+fn a_request_that_names_two_channels_is_held_to_both() {
+    let requests = || {
+        [
+            json!({"path_params": {"ch": "other"}}),
+            json!({"channel": "other"}),
+            json!({"channel": "c1", "path": "/ch/other"}),
+            json!({"channel": "c1", "path_params": {"ch": "other"}}),
+            json!({"path": "/channels/other", "path_params": {"ch": "c1"}}),
+            json!({"path": "/ch/other", "path_params": {"ch": []}}),
+        ]
+    };
+    assert_eq!(admits(json!({"scopes": {"channels": ["c1"]}}), requests()), [false; 6]);
+    assert_eq!(admits(json!({"p_check": {"ch": "c1"}}), requests()), [false; 6]);
+    let app = |supplied| json!({"path": "/app/app/ch/c1", "path_params": {"app": supplied}});
+    assert_eq!(admits(json!({"p_check": {"app": "app"}}), [app(json!("app")), app(json!([]))]), [true, false]);
+}
+
+#[test]
+fn mint_refuses_a_constraint_that_would_restrict_nothing() {
+    let mint = |name: &str, value| rules().0.mint(&Mint::new().claim(name, value), NOW);
+    let scopes = json!({"scopes": {"channels": ["c1"]}});
+    for (name, value, named) in [
+        ("ext", json!({"scope": {"channels": ["c1"]}}), "ext.scope "),
+        ("ext", json!({"qcheck": {"a": "1"}}), "ext.qcheck"),
+        ("ext", json!({"scopes": {"channel": ["c1"]}}), "ext.scopes.channel "),
+        ("ext", json!({"api_vars": {"/api/d/dictionaries": {"totalCount": 1}}}), "totalCount"),
+        ("ext", json!({"api_vars": {"/api/d/dictionary": {"total_count": 1}}}), "spelt /api/d/dictionaries"),
+        ("exts", scopes.clone(), "exts"),
+        ("scopes", json!({"channels": ["c1"]}), "scopes"),
+        ("ext.scopes.channels", json!(["c1"]), "ext.scopes.channels"),
+    ] {
+        let error = mint(name, value).unwrap_err();
+        assert!(error.contains(named), "{error}");
+    }
+    assert!(mint("ext", scopes.clone()).is_ok() && mint("cmu", scopes).is_ok() && mint("plan", json!("gold")).is_ok());
+    assert!(mint("ext", json!({"api_vars": {"/api/d/dictionaries/": {"total_count": 1}}})).is_ok());
+    assert_eq!(rules().refuses(&token(json!({"ext": {"later": 1, "scopes": {"rooms": []}}}))), None);
+}
+
+const PREFIXES: [&str; 3] = ["", "/v1", "/gateway/v2/app/a"];
+
+fn encoded(segment: &str) -> String {
+    segment.bytes().map(|byte| format!("%{byte:02X}")).collect()
+}
+
+fn spellings_of_path(segments: &[&str]) -> Vec<String> {
+    let forms = [segments.join("/"), segments.iter().map(|segment| encoded(segment)).collect::<Vec<_>>().join("/")];
+    let whole = PREFIXES.iter().flat_map(|prefix| forms.iter().map(move |form| format!("{prefix}/{form}")));
+    whole.flat_map(|path| ["", "/", "?x=1"].map(|end| format!("{path}{end}"))).collect()
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 100, failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn all_spellings_of_a_channel_or_a_vote_get_one_verdict(
+        (field, scope, names) in prop::sample::select(vec![
+            ("channel", "channels", &["ch", "channel", "channels"][..]),
+            ("vote", "votes", &["vote", "votes"][..]),
+        ]),
+        id in "[12é]",
+        listed in prop::collection::vec("[12é]", 0..3),
+        checked in prop::option::of((any::<prop::sample::Index>(), "[12é]")),
+        strict: bool,
+    ) {
+        let expected = (listed.is_empty() || listed.contains(&id)) && checked.as_ref().is_none_or(|(_, only)| *only == id);
+        let p_check = checked.map_or(json!({}), |(name, only)| json!({*name.get(names): only}));
+        let claims = token(json!({"ext": {"scopes": {scope: listed}, "p_check": p_check}}));
+        let rules = Rules::new(&DIALECT, json!({"app_id": "app", "strict_checks": strict}));
+        let mut requests = vec![json!({field: id})];
+        for name in names {
+            requests.extend([json!(id), json!([id])].map(|value| json!({"path_params": {*name: value}})));
+            for path in spellings_of_path(&[name, &id]) {
+                requests.extend([json!({"path": path}), json!({"path": path, field: id, "path_params": {*name: id}})]);
+            }
+        }
+        for request in requests {
+            prop_assert_eq!(rules.grants(&claims, request.clone()), expected, "{}", request);
+        }
+    }
+
+    #[test]
+    fn all_spellings_of_an_endpoint_get_one_verdict(
+        endpoint in prop::sample::select(vec!["/api/d/dictionaries", "/api/d/dictionaries/", "/api/d/%64ictionaries"]),
+        cap in -1..3,
+        count in 0..3,
+        method in prop::sample::select(vec!["GET", "POST"]),
+    ) {
+        let claims = token(json!({"ext": {"api_vars": {endpoint: {"total_count": cap}}}}));
+        let expected = cap >= 0 && (method == "GET" || count < cap);
+        let pathless = json!({"method": method, "count": count});
+        prop_assert_eq!(rules().grants(&claims, pathless.clone()), expected);
+        for path in spellings_of_path(&["api", "d", "dictionaries"]) {
+            prop_assert_eq!(rules().grants(&claims, with(&pathless, json!({"path": path}))), expected, "{}", path);
+        }
+    }
+
+    #[test]
+    fn all_spellings_of_a_query_get_one_verdict(wanted in 0..3_u8, given in 0..3_u8) {
+        let (claims, text) = (token(json!({"ext": {"q_check": {"max": wanted}}})), given.to_string());
+        for request in [
+            json!({"query": {"max": given}}),
+            json!({"query": {"max": [text]}}),
+            json!({"path": format!("/a?max={given}")}),
+            json!({"path": format!("/a?{}={}", encoded("max"), encoded(&text)), "query": {"max": wanted}}),
+        ] {
+            prop_assert_eq!(rules().grants(&claims, request.clone()), given == wanted, "{}", request);
+        }
+    }
 }

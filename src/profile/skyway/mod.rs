@@ -1,5 +1,6 @@
 //! SkyWay Auth Tokens, with scopes of versions 1, 2 and 3.
 
+pub(super) mod admin;
 mod request;
 mod rooms;
 mod selector;
@@ -25,7 +26,7 @@ pub(super) const DIALECT: Dialect = Dialect {
     name: "skyway",
     settings: &["app_id", "limit_to_three_days"],
     variables: &[],
-    algorithm: Some(Algorithm::Hs256),
+    algorithms: &[Algorithm::Hs256],
     strict_form: true,
     marks: |claims| {
         let scope = |name| claims.get("scope").is_some_and(|scope| scope.get(name).is_some());
@@ -51,15 +52,23 @@ enum Scope<'a> {
     Rooms(rooms::App<'a>),
 }
 
-/// Verifying ignores an action that it does not know; minting one is a mistake.
+/// Verifying ignores an action or a field that it does not know. Minting one is a mistake, and a misspelt `name` or
+/// `enabled` would grant more than was meant.
 #[derive(Clone, Copy)]
-enum UnknownActions {
+enum Unknown {
     Ignore,
     Refuse,
 }
 
-impl UnknownActions {
-    fn read<'a>(self, list: &Field<'a>, known: &[&str]) -> Result<Vec<&'a str>, BadField> {
+impl Unknown {
+    fn object<'a>(self, node: &Field<'a>, known: &[&str]) -> Result<Field<'a>, BadField> {
+        match self {
+            Self::Ignore => node.object(),
+            Self::Refuse => node.object_of(known),
+        }
+    }
+
+    fn actions<'a>(self, list: &Field<'a>, known: &[&str]) -> Result<Vec<&'a str>, BadField> {
         let mut actions = list.each(|action| match self {
             Self::Ignore => action.string(),
             Self::Refuse => action.one_of(known),
@@ -70,7 +79,7 @@ impl UnknownActions {
 }
 
 impl<'a> Scope<'a> {
-    fn read(claims: &'a Fields, unknown: UnknownActions) -> Result<Self, BadField> {
+    fn read(claims: &'a Fields, unknown: Unknown) -> Result<Self, BadField> {
         let scope = Field::of(claims, "scope").object()?;
         match version(claims)? {
             3 => rooms::App::read(&scope, unknown).map(Self::Rooms),
@@ -85,7 +94,7 @@ fn version(claims: &Fields) -> Result<u8, BadField> {
 }
 
 impl SkyWay {
-    fn check_form(&self, claims: &Fields, unknown: UnknownActions, checks: &mut Checks) {
+    fn check_form(&self, claims: &Fields, unknown: Unknown, checks: &mut Checks) {
         checks.shape("jti", Field::of(claims, "jti").read("a UUID", |jti| parse_uuid(jti.as_str()?)));
         let iat = Field::of(claims, "iat");
         match version(claims) {
@@ -125,33 +134,24 @@ impl Profile for SkyWay {
 
     fn check_times(&self, claims: &Fields, now: i64, checks: &mut Checks) {
         self.times.check(claims, now, checks);
-        let time = |name| claims.get(name).and_then(Json::as_f64);
-        let (now, iat) = (now as f64, time("iat"));
-        let issued = iat.is_none_or(|iat| iat <= now + IAT_TOLERANCE as f64);
-        checks.record("iat", "", Refusal::unless(issued, Code::NotYetValid, "Not acceptable by iat"), || {
-            (json::show(claims.get("iat")), format!("at most {IAT_TOLERANCE} s after now, which is {now}"))
-        });
-        let Some(exp) = time("exp") else { return };
-        let within = |fits| Refusal::unless(fits, Code::LifetimeInvalid, "Token lives too long");
-        checks.record("exp", "", within(exp - now < THIRTY_DAYS as f64), || {
-            (format!("a time {:.0} s ahead", exp - now), format!("under {THIRTY_DAYS} s (30 days) ahead"))
+        check_iat(claims, now, checks);
+        let Some(left) = claims.get("exp").and_then(Json::as_f64).map(|exp| exp - now as f64) else { return };
+        checks.record("exp", "", short_enough(left < THIRTY_DAYS as f64), || {
+            (format!("a time {left:.0} s ahead"), format!("under {THIRTY_DAYS} s (30 days) ahead"))
         });
         if self.limit_to_three_days {
-            let lifetime = exp - iat.unwrap_or(now);
-            checks.record("exp", "limit_to_three_days", within(lifetime <= THREE_DAYS as f64), || {
-                (format!("a time {lifetime:.0} s after iat"), format!("at most {THREE_DAYS} s after"))
-            });
+            check_three_days(claims, now, "limit_to_three_days", checks);
         }
     }
 
     fn check_claims(&self, token: &Content, checks: &mut Checks) {
-        self.check_form(&token.claims, UnknownActions::Ignore, checks);
+        self.check_form(&token.claims, Unknown::Ignore, checks);
     }
 
     fn authorize(&self, claims: &Fields, request: &Request, checks: &mut Checks) {
         let request = request.to_json();
         let Some(ask) = read_request(&request, Ask::read, checks) else { return };
-        let grant = match Scope::read(claims, UnknownActions::Ignore) {
+        let grant = match Scope::read(claims, Unknown::Ignore) {
             Ok(Scope::Tree(app)) => app.grant(&ask),
             Ok(Scope::Rooms(app)) => app.grant(&ask),
             Err(_) => Err("a malformed scope".into()),
@@ -160,14 +160,34 @@ impl Profile for SkyWay {
     }
 
     fn mint(&self, order: &Mint, now: i64) -> Result<Object, String> {
-        order.restrict(&[], &["iat", "exp"])?;
+        // With an `appId` beside its scope, a client's token would have every claim of an admin's.
+        order.restrict(&[], &["iat", "exp", "appId"])?;
         let exp = now + order.lifetime.unwrap_or(self.times.default_lifetime(DEFAULT_LIFETIME));
         let mut claims = order.claims_over(json!({"jti": new_jti(), "iat": now, "exp": exp}));
         self.complete(&mut claims);
         let mut checks = Checks::default();
         let fields = Fields::from(&claims);
         self.check_times(&fields, now, &mut checks);
-        self.check_form(&fields, UnknownActions::Refuse, &mut checks);
+        self.check_form(&fields, Unknown::Refuse, &mut checks);
         checks.verdict().map(|()| claims).map_err(|refusal| refusal.hint().into())
     }
+}
+
+fn check_iat(claims: &Fields, now: i64, checks: &mut Checks) {
+    let issued = claims.get("iat").and_then(Json::as_f64).is_none_or(|iat| iat <= (now + IAT_TOLERANCE) as f64);
+    checks.record("iat", "", Refusal::unless(issued, Code::NotYetValid, "Not acceptable by iat"), || {
+        (json::show(claims.get("iat")), format!("at most {IAT_TOLERANCE} s after now, which is {now}"))
+    });
+}
+
+fn check_three_days(claims: &Fields, now: i64, setting: &'static str, checks: &mut Checks) {
+    let time = |name| claims.get(name).and_then(Json::as_f64);
+    let Some(lifetime) = time("exp").map(|exp| exp - time("iat").unwrap_or(now as f64)) else { return };
+    checks.record("exp", setting, short_enough(lifetime <= THREE_DAYS as f64), || {
+        (format!("a time {lifetime:.0} s after iat"), format!("at most {THREE_DAYS} s (3 days) after"))
+    });
+}
+
+fn short_enough(fits: bool) -> Result<(), Refusal> {
+    Refusal::unless(fits, Code::LifetimeInvalid, "Token lives too long")
 }

@@ -1,6 +1,6 @@
 //! Scopes of version 3: rooms with methods, which answer the same requests as the older tree.
 
-use super::UnknownActions;
+use super::Unknown;
 use super::request::{Ask, Resource};
 use super::selector::Selector;
 use crate::json::{BadField, Field};
@@ -27,12 +27,14 @@ struct Entry<'a> {
 }
 
 impl<'a> App<'a> {
-    pub(super) fn read(scope: &Field<'a>, unknown: UnknownActions) -> Result<Self, BadField> {
+    pub(super) fn read(scope: &Field<'a>, unknown: Unknown) -> Result<Self, BadField> {
+        unknown.object(scope, &["appId", "turn", "analytics", "noiseCancelling", "rooms"])?;
+        let switch = |name| enabled(&scope.get(name), &["enabled"], unknown);
         Ok(Self {
             id: scope.get("appId").string()?,
-            turn: enabled(&scope.get("turn"))?,
-            analytics: enabled(&scope.get("analytics"))?,
-            noise_cancelling: enabled(&scope.get("noiseCancelling"))?,
+            turn: switch("turn")?,
+            analytics: switch("analytics")?,
+            noise_cancelling: switch("noiseCancelling")?,
             rooms: scope.get("rooms").each(|room| Room::read(room, unknown))?,
         })
     }
@@ -69,21 +71,25 @@ impl<'a> App<'a> {
 }
 
 impl<'a> Room<'a> {
-    fn read(room: &Field<'a>, unknown: UnknownActions) -> Result<Self, BadField> {
-        let member = |member: &Field<'a>| Entry::read(member, &["publish", "subscribe", "updateMetadata"], unknown);
+    fn read(room: &Field<'a>, unknown: Unknown) -> Result<Self, BadField> {
+        unknown.object(room, &["id", "name", "methods", "member", "sfu", "stt"])?;
+        let member = |member: &Field<'a>| {
+            unknown.object(member, &["id", "name", "methods"])?;
+            Entry::read(member, &["publish", "subscribe", "updateMetadata"], unknown)
+        };
         Ok(Self {
             entry: Entry::read(room, &["create", "close", "updateMetadata"], unknown)?,
             member: room.get("member").optional(member)?,
-            sfu: enabled(&room.get("sfu"))?,
+            sfu: enabled(&room.get("sfu"), &["enabled", "maxSubscribersLimit"], unknown)?,
             max_subscribers: room.get("sfu").get("maxSubscribersLimit").optional(Field::number)?,
-            stt: enabled(&room.get("stt"))?,
+            stt: enabled(&room.get("stt"), &["enabled"], unknown)?,
         })
     }
 }
 
 impl<'a> Entry<'a> {
-    fn read(entry: &Field<'a>, known: &[&str], unknown: UnknownActions) -> Result<Self, BadField> {
-        Ok(Self { selector: Selector::read(entry, true)?, methods: unknown.read(&entry.get("methods"), known)? })
+    fn read(entry: &Field<'a>, known: &[&str], unknown: Unknown) -> Result<Self, BadField> {
+        Ok(Self { selector: Selector::read(entry, true)?, methods: unknown.actions(&entry.get("methods"), known)? })
     }
 
     fn has(&self, method: &str) -> bool {
@@ -91,7 +97,7 @@ impl<'a> Entry<'a> {
     }
 }
 
-fn enabled(feature: &Field<'_>) -> Result<bool, BadField> {
-    feature.optional(Field::object)?;
+fn enabled(feature: &Field<'_>, fields: &[&str], unknown: Unknown) -> Result<bool, BadField> {
+    feature.optional(|feature| unknown.object(feature, fields))?;
     Ok(feature.get("enabled").optional(Field::boolean)?.unwrap_or(true))
 }

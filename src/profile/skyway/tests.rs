@@ -200,10 +200,61 @@ fn mint_validates_and_completes_the_scope() {
     let good = order(with_bot(channel("r", json!([]))));
     let claims = Value::from(rules().0.mint(&good, NOW).unwrap());
     assert_eq!(claims["exp"], NOW + 600);
-    assert_eq!(claims["scope"]["app"]["actions"], json!([]));
+    assert_eq!(claims["scope"]["app"]["actions"], json!(["read"]));
+    assert!(rules().grants(&claims, json!({"resource": "app", "action": "read"})));
     assert_eq!(claims["scope"]["app"]["channels"][0]["sfuBots"][0]["forwardings"], json!([{"actions": ["write"]}]));
     assert_eq!(rules().refuses(&claims), None);
     assert!(rules().0.mint(&good.lifetime(2_592_000), NOW).unwrap_err().contains("30 days"));
     let error = rules().0.mint(&order(json!({"name": "r", "actions": ["fly"], "members": []})), NOW).unwrap_err();
     assert!(error.contains("scope.app.channels[0].actions[0]"), "{error}");
+}
+
+#[test]
+fn mint_refuses_a_field_that_verify_ignores() {
+    let room = |more| json!({"appId": "app", "rooms": [with(&json!({"id": "*", "methods": []}), more)]});
+    let app = |channel| json!({"app": {"id": "app", "channels": [channel]}});
+    for (version, scope, path) in [
+        (3, with(&room(json!({})), json!({"trun": {"enabled": false}})), "scope.trun"),
+        (3, room(json!({"nmae": "r"})), "scope.rooms[0].nmae"),
+        (3, room(json!({"sfu": {"enable": false}})), "scope.rooms[0].sfu.enable;"),
+        (3, room(json!({"member": {"id": "*", "Name": "a", "methods": []}})), "scope.rooms[0].member.Name"),
+        (2, app(with(&channel("r", json!([])), json!({"sfuBot": []}))), "scope.app.channels[0].sfuBot;"),
+        (
+            1,
+            app(channel("r", json!([{"id": "*", "nmae": "a", "actions": []}]))),
+            "scope.app.channels[0].members[0].nmae",
+        ),
+    ] {
+        let error =
+            rules().0.mint(&Mint::new().claim("version", version).claim("scope", scope.clone()), NOW).unwrap_err();
+        assert!(error.contains(path), "{error}");
+        assert_eq!(rules().refuses(&token(version, scope)), None);
+    }
+}
+
+#[test]
+fn an_admin_s_token() {
+    let admin = Rules::new(&super::admin::DIALECT, json!({"app_id": "app"}));
+    let claims = Value::from(admin.0.mint(&Mint::new(), NOW).unwrap());
+    assert_eq!(claims, json!({"jti": claims["jti"], "iat": NOW, "exp": NOW + 600, "appId": "app"}));
+    for (changes, expected) in [
+        (json!({"exp": NOW + 259_200}), None),
+        (json!({"exp": NOW + 259_201}), Some(Code::LifetimeInvalid)),
+        (json!({"iat": NOW - 259_000}), Some(Code::LifetimeInvalid)),
+        (json!({"exp": NOW}), Some(Code::Expired)),
+        (json!({"exp": "<absent>"}), Some(Code::ExpMissing)),
+        (json!({"iat": NOW + 120}), None),
+        (json!({"iat": NOW + 121}), Some(Code::NotYetValid)),
+        (json!({"iat": "<absent>"}), Some(Code::ClaimInvalid)),
+        (json!({"jti": "5b3a6b1b-0ca5-1f6c-8f5e-7d7f4a5b6c7d"}), Some(Code::ClaimInvalid)),
+        (json!({"appId": "other"}), Some(Code::AppMismatch)),
+        (json!({"scope": {"appId": "app", "rooms": []}}), Some(Code::WrongDialect)),
+    ] {
+        assert_eq!(admin.refuses(&with(&claims, changes.clone())), expected, "{changes}");
+    }
+    assert_eq!(rules().refuses(&claims), Some(Code::ClaimInvalid));
+    assert!(admin.grants(&claims, json!({})) && !admin.grants(&claims, json!({"resource": "turn"})));
+    assert!(admin.0.mint(&Mint::new().lifetime(259_201), NOW).unwrap_err().contains("3 days"));
+    let scoped = Mint::new().claim("scope", json!({"rooms": []}));
+    assert!(admin.0.mint(&scoped, NOW).is_err() && rules().0.mint(&scoped.claim("appId", "app"), NOW).is_err());
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::UnknownActions;
+use super::Unknown;
 use super::request::{Ask, Resource};
 use super::selector::Selector;
 use crate::json::{BadField, Field, Json};
@@ -44,9 +44,10 @@ impl Actions<'_> {
 }
 
 impl<'a> App<'a> {
-    pub(super) fn read(scope: &Field<'a>, partial_names: bool, unknown: UnknownActions) -> Result<Self, BadField> {
+    pub(super) fn read(scope: &Field<'a>, partial_names: bool, unknown: Unknown) -> Result<Self, BadField> {
         let reader = Reader { partial_names, unknown };
-        let app = scope.get("app").object()?;
+        let app = unknown.object(scope, &["app"])?.get("app");
+        unknown.object(&app, &["id", "actions", "turn", "analytics", "channels"])?;
         let switch = |name| app.get(name).optional(Field::boolean).map(Option::unwrap_or_default);
         Ok(Self {
             id: app.get("id").string()?,
@@ -86,11 +87,12 @@ impl<'a> App<'a> {
 
 struct Reader {
     partial_names: bool,
-    unknown: UnknownActions,
+    unknown: Unknown,
 }
 
 impl Reader {
     fn channel<'a>(&self, entry: &Field<'a>) -> Result<Channel<'a>, BadField> {
+        self.unknown.object(entry, &["id", "name", "actions", "members", "sfuBots"])?;
         Ok(Channel {
             selector: Selector::read(entry, self.partial_names)?,
             actions: self.actions(entry, Resource::Channel)?,
@@ -100,7 +102,8 @@ impl Reader {
     }
 
     fn member<'a>(&self, entry: &Field<'a>) -> Result<Member<'a>, BadField> {
-        let child = |name, resource| entry.get(name).optional(|node| self.actions(node, resource));
+        self.unknown.object(entry, &["id", "name", "actions", "publication", "subscription"])?;
+        let child = |name, resource| entry.get(name).optional(|node| self.leaf(node, resource));
         Ok(Member {
             selector: Selector::read(entry, self.partial_names)?,
             actions: self.actions(entry, Resource::Member)?,
@@ -110,19 +113,23 @@ impl Reader {
     }
 
     fn bot<'a>(&self, entry: &Field<'a>) -> Result<Bot<'a>, BadField> {
-        let forwardings = entry.get("forwardings");
+        let forwardings = self.unknown.object(entry, &["actions", "forwardings"])?.get("forwardings");
         Ok(Bot {
             actions: self.actions(entry, Resource::SfuBot)?,
             forwardings: match forwardings.value() {
                 None => Vec::new(),
-                Some(Json::Object(_)) => vec![self.actions(&forwardings, Resource::Forwarding)?],
-                Some(_) => forwardings.each(|node| self.actions(node, Resource::Forwarding))?,
+                Some(Json::Object(_)) => vec![self.leaf(&forwardings, Resource::Forwarding)?],
+                Some(_) => forwardings.each(|node| self.leaf(node, Resource::Forwarding))?,
             },
         })
     }
 
+    fn leaf<'a>(&self, node: &Field<'a>, resource: Resource) -> Result<Actions<'a>, BadField> {
+        self.actions(&self.unknown.object(node, &["actions"])?, resource)
+    }
+
     fn actions<'a>(&self, node: &Field<'a>, resource: Resource) -> Result<Actions<'a>, BadField> {
-        self.unknown.read(&node.object()?.get("actions"), resource.actions()).map(Actions)
+        self.unknown.actions(&node.object()?.get("actions"), resource.actions()).map(Actions)
     }
 }
 
@@ -132,7 +139,7 @@ pub(super) fn complete(scope: &mut Value, app_id: &str) {
     }
     let Some(Value::Object(app)) = scope.get_mut("app") else { return };
     app.entry("id").or_insert(app_id.into());
-    app.entry("actions").or_insert(json!([]));
+    app.entry("actions").or_insert(json!(["read"]));
     let channels = items(Some(app.entry("channels").or_insert(json!([]))));
     for bot in channels.flat_map(|channel| items(channel.get_mut("sfuBots"))).filter_map(Value::as_object_mut) {
         let forwardings = bot.entry("forwardings").or_insert(json!([]));

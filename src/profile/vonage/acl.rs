@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use crate::json::{BadField, Field, Fields, Json};
 use crate::profile::forwarded::api_segments;
+use crate::text::quote;
 
 const METHODS: &[&str] = &["GET", "POST", "PUT", "PATCH", "DELETE"];
 /// Comparisons allowed for each segment of input. Only a contrived pattern between two `**` needs more.
@@ -14,20 +15,21 @@ pub(super) struct Acl<'a>(Vec<Entry<'a>>);
 struct Entry<'a> {
     pattern: Vec<&'a str>,
     methods: Option<Vec<&'a str>>,
+    /// An option that roomkey cannot enforce, so that the entry grants nothing.
+    obstacle: Option<&'a str>,
 }
 
 impl<'a> Acl<'a> {
-    /// `None` for a token without one, which is unrestricted. Entries that grant nothing are left out.
+    /// `None` for a token without one, which is unrestricted. Entries whose pattern matches nothing are left out.
     pub(super) fn read(claims: &'a Fields) -> Result<Option<Self>, BadField> {
         Field::of(claims, "acl").optional(|acl| {
             let mut entries = Vec::new();
             for (pattern, options) in paths(acl)? {
                 let methods = options.get("methods").optional(|list| list.each(Field::string))?;
                 let filters = options.get("filters").optional(Field::entries)?.unwrap_or_default();
-                let known = options.entries()?.iter().all(|(name, _)| matches!(*name, "methods" | "filters"));
-                if let Some(pattern) = pattern_segments(pattern).filter(|_| known && filters.is_empty()) {
-                    entries.push(Entry { pattern, methods });
-                }
+                let mut names = options.entries()?.into_iter().map(|(name, _)| name);
+                let obstacle = names.find(|name| *name != "methods" && (*name != "filters" || !filters.is_empty()));
+                entries.extend(pattern_segments(pattern).map(|pattern| Entry { pattern, methods, obstacle }));
             }
             Ok(Self(entries))
         })
@@ -41,15 +43,27 @@ impl<'a> Acl<'a> {
         let takes_method = |entry: &&Entry<'_>| {
             entry.methods.as_ref().is_none_or(|methods| methods.contains(&method) && METHODS.contains(&method))
         };
-        if self.0.iter().filter(takes_method).any(|entry| steps > 0 && matches(&entry.pattern, &path, &mut steps)) {
-            return Ok(());
+        let (usable, unusable): (Vec<_>, Vec<_>) =
+            self.0.iter().filter(takes_method).partition(|entry| entry.obstacle.is_none());
+        // The usable ones come first, so that the others spend none of their steps.
+        let found =
+            usable.iter().chain(&unusable).find(|entry| steps > 0 && matches(&entry.pattern, &path, &mut steps));
+        match found.map(|entry| entry.obstacle) {
+            Some(None) => Ok(()),
+            Some(Some(option)) => Err(format!(
+                "an entry that matches, but with the option {}, which roomkey cannot enforce",
+                quote(option)
+            )),
+            None if steps == 0 => Err("patterns too costly to match".into()),
+            None => Err("no entry that matches".into()),
         }
-        Err(if steps == 0 { "patterns too costly to match" } else { "no entry that matches" }.into())
     }
 }
 
 pub(super) fn check_for_minting(claims: &Fields) -> Result<(), BadField> {
-    for (pattern, options) in Field::of(claims, "acl").optional(paths)?.unwrap_or_default() {
+    for (pattern, options) in
+        Field::of(claims, "acl").optional(|acl| paths(&acl.object_of(&["paths"])?))?.unwrap_or_default()
+    {
         pattern_segments(pattern).ok_or_else(|| options.bad("a pattern that starts with / and holds no whitespace"))?;
         options.object_of(&["methods", "filters"])?;
         options.get("methods").optional(|list| list.each(|method| method.one_of(METHODS)))?;

@@ -9,6 +9,7 @@ use std::borrow::Cow;
 use serde_json::{Value, json};
 
 use super::mint::{new_jti, parse_uuid};
+use super::misplaced::refuse_misplaced;
 use super::{Dialect, Forwarded, Marks, Mint, Profile, Request, Times, User, check_equal, read_request, record_grant};
 use crate::json::{self, BadField, Field, Fields, Json, Object};
 use crate::jws::{Algorithm, Content};
@@ -19,19 +20,21 @@ use acl::Acl;
 pub(crate) const DEFAULT_TTL: u32 = 900;
 const LEAST_TTL: i64 = 30;
 const MOST_TTL: i64 = 86_400;
+/// The Video SDK reads the clock twice, and rounds `exp` up and `iat` down, so its 24 hours are often a second more.
+const TTL_SLACK: i64 = 5;
 
 pub(super) const DIALECT: Dialect = Dialect {
     name: "vonage",
     settings: &["app_id", "allow_missing_exp"],
     variables: &[],
-    algorithm: Some(Algorithm::Rs256),
+    algorithms: &[Algorithm::Rs256],
     strict_form: true,
     marks: |claims| Marks::of(false, claims.has("application_id") && !claims.has("aud")),
     build: |_, settings| {
         Ok(Box::new(Vonage {
             app_id: settings.required_string("app_id")?.into(),
             allow_missing_exp: settings.boolean("allow_missing_exp", false)?,
-            times: Times::strict(settings)?,
+            times: Times::strict(settings)?.with_missing_exp_setting("allow_missing_exp"),
         }))
     },
 };
@@ -57,7 +60,7 @@ impl Profile for Vonage {
         self.times.check_start("nbf", claims.get("nbf"), now, checks);
         self.times.check_start("iat", iat, now, checks);
         if let Some(ttl) = exp.and_then(Json::as_f64).zip(issued).map(|(exp, iat)| exp - iat) {
-            let fits = (LEAST_TTL as f64..=MOST_TTL as f64).contains(&ttl);
+            let fits = (LEAST_TTL as f64..=(MOST_TTL + TTL_SLACK) as f64).contains(&ttl);
             checks.record(
                 "exp",
                 "",
@@ -122,6 +125,7 @@ pub(crate) fn claims_for(application_id: &str, order: &Mint, now: i64) -> Result
         "jti": new_jti(),
         "sub": order.user,
     }));
+    refuse_misplaced(&claims, "acl", &["paths"], &[])?;
     check_for_minting(&Fields::from(&claims)).map_err(|field| field.to_string())?;
     Ok(claims)
 }

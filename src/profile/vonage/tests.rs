@@ -1,6 +1,7 @@
 use serde_json::{Value, json};
 
 use super::DIALECT;
+use crate::profile::Mint;
 use crate::profile::testing::{NOW, Rules, with};
 use crate::refusal::Code;
 
@@ -70,7 +71,7 @@ fn double_stars_match_anywhere() {
 #[test]
 fn claims_and_lifetimes() {
     let out_of_range = Some(Code::LifetimeInvalid);
-    let verdicts = [29, 30, 86_400, 86_401].map(|ttl| rules().refuses(&token(json!({"exp": NOW + ttl}))));
+    let verdicts = [29, 30, 86_401, 86_406].map(|ttl| rules().refuses(&token(json!({"exp": NOW + ttl}))));
     assert_eq!(verdicts, [out_of_range, None, None, out_of_range]);
     assert_eq!(rules().refuses(&token(json!({"iat": NOW + 1}))), Some(Code::NotYetValid));
     assert_eq!(rules().refuses(&token(json!({"application_id": "other"}))), Some(Code::AppMismatch));
@@ -79,7 +80,30 @@ fn claims_and_lifetimes() {
     }
     let endless = token(json!({"exp": "<absent>"}));
     assert_eq!(rules().refuses(&endless), Some(Code::ExpMissing));
+    assert!(rules().judge_at(&endless, None, NOW).unwrap_err().hint().ends_with("(setting: allow_missing_exp)"));
     let lenient = Rules::new(&DIALECT, json!({"app_id": "app", "allow_missing_exp": true}));
     assert!(lenient.judge_at(&endless, None, NOW + 899).is_ok());
     assert_eq!(lenient.judge_at(&endless, None, NOW + 900).unwrap_err().code(), Code::Expired);
+}
+
+#[test]
+fn a_denial_names_the_option_that_caused_it() {
+    let paths = json!({"/a/**": {"filters": {"to": "1"}}, "/a/open": {}, "/b": {"quota": 1}});
+    let claims = token(json!({"acl": {"paths": paths}}));
+    let judge = |path| rules().judge(&claims, json!({"method": "GET", "path": path}));
+    assert_eq!(judge("/a/open"), Ok(()));
+    for (path, cause) in [("/a/x", "\"filters\""), ("/b", "\"quota\""), ("/c", "no entry that matches")] {
+        assert!(judge(path).unwrap_err().hint().contains(cause), "{path}");
+    }
+}
+
+#[test]
+fn mint_refuses_paths_that_would_restrict_nothing() {
+    let paths = json!({"paths": {"/a": {}}});
+    let mint = |name, value: &Value| rules().0.mint(&Mint::new().claim(name, value.clone()), NOW);
+    for (name, value) in [("paths", &paths["paths"]), ("acls", &paths), ("acl.paths", &paths["paths"])] {
+        assert!(mint(name, value).unwrap_err().contains("would restrict nothing"), "{name}");
+    }
+    assert!(mint("acl", &json!({"path": {"/a": {}}})).unwrap_err().starts_with("acl.path "));
+    assert!(mint("acl", &paths).is_ok());
 }

@@ -116,7 +116,7 @@ impl Database {
         let rows = rows?;
         if rows.is_empty() {
             return Err(Refusal::new(Code::RoleUnknown, "The token's user does not exist").with_hint(format!(
-                "userName holds {}; expected a role of the database (setting: connection_string)",
+                "the token names the user {}; expected a role of the database (setting: connection_string)",
                 quote(role)
             )));
         }
