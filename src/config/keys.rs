@@ -7,7 +7,7 @@ use url::Url;
 
 use super::{read_authority, secrets};
 use crate::jws::{Algorithm, HmacSecret, PublicKey};
-use crate::keys::{Key, SetName, SourceConfig, SourceKind};
+use crate::keys::{Issuer, Key, SetName, SourceConfig, SourceKind};
 use crate::settings::{ConfigError, Settings};
 use crate::text::Secret;
 use crate::{files, limits};
@@ -20,6 +20,7 @@ pub(super) const SETTINGS: &[&str] = &[
     "local_keys",
     "asap_key_server",
     "cache_keys_url",
+    "oidc_issuer",
     "key_server_ca_file",
     "key_refresh_seconds",
     "key_stale_seconds",
@@ -82,7 +83,7 @@ impl KeyConfig {
                 ));
             }
             if !by_kid && fixed.is_empty() {
-                let sources = "`public_key_file`, `local_keys`, `asap_key_server` or `cache_keys_url`";
+                let sources = "`public_key_file`, `local_keys`, `asap_key_server`, `cache_keys_url` or `oidc_issuer`";
                 return Err(settings.error("signature_algorithm", format!("is {algorithm}, which needs {sources}")));
             }
             config = Self { fixed, local, sources, ..config };
@@ -92,6 +93,11 @@ impl KeyConfig {
 
     pub(crate) fn finds_by_kid(&self) -> bool {
         self.local.is_some() || !self.sources.is_empty()
+    }
+
+    /// Whether a key may be found for a token without a `kid`.
+    pub(crate) fn has_key_set(&self) -> bool {
+        self.sources.iter().any(SourceConfig::is_set)
     }
 }
 
@@ -133,9 +139,19 @@ fn read_public_key(path: &Path) -> Result<PublicKey, String> {
 fn read_sources(settings: &Settings, base: &Path) -> Result<Vec<SourceConfig>, ConfigError> {
     let authority = read_authority(settings, "key_server_ca_file", base)?;
     let refresh_seconds = settings.seconds("key_refresh_seconds", 1)?;
-    let stale_seconds = settings.seconds("key_stale_seconds", 0)?.unwrap_or(86_400);
-    let capacity = settings.integer("jwt_pubkey_cache_size", 1..=1_000_000)?.unwrap_or(128) as u64;
+    let stale_seconds = settings.seconds("key_stale_seconds", 0)?;
+    let capacity = settings.integer("jwt_pubkey_cache_size", 1..=1_000_000)?;
+    let tuned = |usual: SourceConfig| SourceConfig {
+        refresh_seconds,
+        stale_seconds: stale_seconds.unwrap_or(usual.stale_seconds),
+        capacity: capacity.map_or(usual.capacity, i64::unsigned_abs),
+        ..usual
+    };
     let mut sources = Vec::new();
+    if let Some(name) = settings.string("oidc_issuer")? {
+        let issuer = Issuer::new(name).map_err(|why| settings.error("oidc_issuer", why))?;
+        sources.push(tuned(SourceConfig::of_provider(issuer, authority.clone())));
+    }
     for (key, kind) in [("cache_keys_url", SourceKind::KeySet), ("asap_key_server", SourceKind::KeyServer)] {
         let Some(text) = settings.string(key)? else { continue };
         let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https")).ok_or_else(|| {
@@ -144,14 +160,7 @@ fn read_sources(settings: &Settings, base: &Path) -> Result<Vec<SourceConfig>, C
                 "must be an http:// or https:// URL; for keys on this machine use `local_keys` or `public_key_file`",
             )
         })?;
-        sources.push(SourceConfig {
-            kind,
-            url,
-            authority: authority.clone(),
-            refresh_seconds,
-            stale_seconds,
-            capacity,
-        });
+        sources.push(tuned(SourceConfig::new(kind, url, authority.clone())));
     }
     Ok(sources)
 }

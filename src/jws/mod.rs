@@ -52,6 +52,8 @@ pub(crate) struct Content {
     pub(crate) header: Arc<Header>,
     pub(crate) claims: Fields,
     claim_bytes: Vec<u8>,
+    /// The `kid` of the key that verified a token which names none.
+    found_kid: Option<String>,
 }
 
 impl<'a> Unverified<'a> {
@@ -72,7 +74,12 @@ impl<'a> Unverified<'a> {
         Ok(Self {
             signing_input: &token[..second],
             signature: decode("signature", signature)?,
-            content: Content { header, claims: parse_object("payload", &claim_bytes, &mut irregular)?, claim_bytes },
+            content: Content {
+                header,
+                claims: parse_object("payload", &claim_bytes, &mut irregular)?,
+                claim_bytes,
+                found_kid: None,
+            },
             irregular,
         })
     }
@@ -119,6 +126,12 @@ impl Verified {
         &self.content
     }
 
+    /// So that leaving the `kid` out of a token does not get it past the rules on that `kid`.
+    pub(crate) fn by_key(mut self, kid: Option<String>) -> Self {
+        self.content.found_kid = kid;
+        self
+    }
+
     pub(crate) fn into_claims(self) -> Fields {
         self.content.claims
     }
@@ -126,7 +139,7 @@ impl Verified {
 
 impl Content {
     pub(crate) fn kid(&self) -> Option<&str> {
-        self.header.get("kid").and_then(Json::as_str)
+        self.header.get("kid").and_then(Json::as_str).or(self.found_kid.as_deref())
     }
 
     pub(crate) fn jti(&self) -> Option<Cow<'_, str>> {
@@ -172,8 +185,15 @@ fn wrong_part_count(token: &str) -> Refusal {
         "" | "undefined" | "null" => {
             format!("the token is {token:?}: the page that made the link had no token to put in it")
         }
+        _ if is_encrypted(token) => "the token is encrypted (a JWE), so only the one it was made for can read it; have the issuer sign it without encrypting. Auth0 does so when the request names an `audience`".into(),
         _ => format!("the token has {} part(s); expected 3, joined by dots", token.split('.').count()),
     })
+}
+
+/// By RFC 7516, section 9: five parts, and `enc` in the header.
+fn is_encrypted(token: &str) -> bool {
+    let header = || Header::read(token.split('.').next()?).ok();
+    token.split('.').count() == 5 && header().is_some_and(|header| header.has("enc"))
 }
 
 fn malformed(hint: String) -> Refusal {

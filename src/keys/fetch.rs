@@ -1,13 +1,15 @@
 //! One bounded HTTP request to a key server.
 
+use std::fmt;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use reqwest::header::{CACHE_CONTROL, HeaderMap};
+use reqwest::header::ACCEPT_ENCODING;
 use reqwest::redirect::{Action, Attempt, Policy};
 use reqwest::{Client, StatusCode};
 use url::{Host, Url};
 
+use super::freshness;
 use crate::tls::{self, Authority};
 use crate::{limits, text};
 
@@ -15,15 +17,23 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 const MOST_REDIRECTS: usize = 5;
 
 pub(crate) struct Endpoint {
-    url: Url,
     authority: Option<Authority>,
+    redirects: Redirects,
     client: OnceLock<Result<Client, String>>,
+}
+
+/// None is followed from HTTPS to HTTP.
+#[derive(Clone, Copy)]
+pub(crate) enum Redirects {
+    Any,
+    /// To HTTPS or loopback.
+    Secure,
+    Never,
 }
 
 pub(crate) struct Fetched {
     pub(crate) body: Vec<u8>,
-    /// From `Cache-Control`, in seconds.
-    pub(crate) max_age: Option<i64>,
+    pub(super) fresh_seconds: i64,
 }
 
 #[derive(Debug)]
@@ -33,9 +43,18 @@ pub(crate) enum FetchError {
     Failed(String),
 }
 
+impl fmt::Display for FetchError {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Absent(status) => write!(formatter, "it answered {status}"),
+            Self::Failed(why) => formatter.write_str(why),
+        }
+    }
+}
+
 impl Endpoint {
-    pub(crate) fn new(url: Url, authority: Option<Authority>) -> Self {
-        Self { url, authority, client: OnceLock::new() }
+    pub(crate) fn new(authority: Option<Authority>, redirects: Redirects) -> Self {
+        Self { authority, redirects, client: OnceLock::new() }
     }
 
     /// Whether whoever sits on the network between could swap the keys.
@@ -49,15 +68,11 @@ impl Endpoint {
             }
     }
 
-    /// Gets the URL itself, or `file` below it.
-    pub(crate) async fn get(&self, file: Option<&str>, limit: usize) -> Result<Fetched, FetchError> {
-        let mut url = self.url.clone();
-        if let Some(file) = file {
-            url.set_path(&format!("{}/{file}", self.url.path().trim_end_matches('/')));
-        }
+    pub(crate) async fn get(&self, url: Url, limit: usize) -> Result<Fetched, FetchError> {
         let client =
             self.client.get_or_init(|| self.build_client()).as_ref().map_err(|why| FetchError::Failed(why.clone()))?;
-        let mut response = client.get(url).send().await.map_err(failed)?;
+        // Without this header a server may compress as it likes.
+        let mut response = client.get(url).header(ACCEPT_ENCODING, "identity").send().await.map_err(failed)?;
         match response.status() {
             StatusCode::OK => {}
             // S3 answers 403 for a file that it lacks.
@@ -70,7 +85,7 @@ impl Endpoint {
         if response.content_length().is_some_and(|length| length > limit as u64) {
             return Err(too_large());
         }
-        let mut fetched = Fetched { body: Vec::new(), max_age: max_age(response.headers()) };
+        let mut fetched = Fetched { body: Vec::new(), fresh_seconds: freshness::seconds_left(response.headers()) };
         while let Some(chunk) = response.chunk().await.map_err(failed)? {
             if fetched.body.len() + chunk.len() > limit {
                 return Err(too_large());
@@ -81,13 +96,13 @@ impl Endpoint {
     }
 
     fn build_client(&self) -> Result<Client, String> {
-        let system = tls::system_roots();
+        let (system, redirects) = (tls::system_roots(), self.redirects);
         let roots = self.authority.as_ref().map_or_else(|| system.clone(), |own| own.added_to((*system).clone()));
         Client::builder()
             .tls_backend_preconfigured(tls::client_config(roots))
             .user_agent(concat!("roomkey/", env!("CARGO_PKG_VERSION")))
             .timeout(TIMEOUT)
-            .redirect(Policy::custom(redirect))
+            .redirect(Policy::custom(move |attempt| redirects.judge(attempt)))
             // A stray HTTP_PROXY must not decide where keys come from.
             .no_proxy()
             .referer(false)
@@ -97,13 +112,19 @@ impl Endpoint {
     }
 }
 
-fn redirect(attempt: Attempt<'_>) -> Action {
-    if attempt.url().scheme() != "https" && attempt.previous().iter().any(|url| url.scheme() == "https") {
-        attempt.error("a redirect from HTTPS to HTTP is not followed")
-    } else if attempt.previous().len() > MOST_REDIRECTS {
-        attempt.error("too many redirects")
-    } else {
-        attempt.follow()
+impl Redirects {
+    fn judge(self, attempt: Attempt<'_>) -> Action {
+        let left_https =
+            attempt.url().scheme() != "https" && attempt.previous().iter().any(|url| url.scheme() == "https");
+        match self {
+            Self::Never => attempt.error("it redirects, which only a provider's discovery document may"),
+            _ if left_https => attempt.error("a redirect from HTTPS to HTTP is not followed"),
+            Self::Secure if Endpoint::is_exposed(attempt.url()) => {
+                attempt.error("a redirect to plain HTTP is not followed")
+            }
+            _ if attempt.previous().len() > MOST_REDIRECTS => attempt.error("too many redirects"),
+            _ => attempt.follow(),
+        }
     }
 }
 
@@ -112,15 +133,4 @@ fn failed(error: reqwest::Error) -> FetchError {
         true => format!("it gave no answer within {} s", TIMEOUT.as_secs()),
         false => text::causes(&error.without_url()),
     })
-}
-
-pub(super) fn max_age(headers: &HeaderMap) -> Option<i64> {
-    let directives = headers.get_all(CACHE_CONTROL).iter().filter_map(|value| value.to_str().ok());
-    let ages = directives.flat_map(|list| list.split(',')).filter_map(|directive| {
-        match directive.trim().to_ascii_lowercase().as_str() {
-            "no-cache" | "no-store" => Some(0),
-            other => other.strip_prefix("max-age=")?.trim_matches('"').parse().ok(),
-        }
-    });
-    ages.min()
 }

@@ -3,12 +3,14 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD_INDIFFERENT;
 use rsa::pkcs1::RsaPublicKeyRef;
-use x509_cert::certificate::{CertificateInner, Raw};
-use x509_cert::der::{Decode, Encode};
+use serde_json::Value;
+use x509_cert::der::Decode;
 
-use super::jwk;
+use super::{certificate, jwk, stray};
 use crate::jws::{KeyKind, PrivateKey, PublicKey};
-use crate::text;
+use crate::{json, text};
+
+const NO_KEY: &str = "it is not a key in PEM, DER or JWK form, nor a certificate";
 
 pub(crate) enum Key {
     Public(PublicKey),
@@ -27,9 +29,9 @@ impl Key {
         // A JWK may have a title above it, and PEM text in one of its fields.
         let json = text.find('{').zip(text.rfind('}')).and_then(|(start, end)| text.get(start..=end));
         match json.filter(|json| json.contains("\"kty\"")) {
-            Some(json) => jwk::read_one(json),
+            Some(json) => Self::from_jwk(json),
             None if text.contains("-----BEGIN ") => Self::from_pem(text),
-            None => Self::from_base64(text).ok_or_else(|| not_a_key(text)),
+            None => Self::from_base64(text).ok_or_else(|| stray::name(bytes).unwrap_or(NO_KEY).into()),
         }
     }
 
@@ -42,6 +44,17 @@ impl Key {
             Self::Public(key) | Self::PrivateJwk(key) => key,
             Self::Private(key) => key.into_public(),
         }
+    }
+
+    /// A JWK, or a JWKS of one key.
+    fn from_jwk(text: &str) -> Result<Self, String> {
+        let document = json::parse(text).map_err(|error| format!("it is {error}"))?;
+        let only = match document.get("keys").and_then(Value::as_array).map(Vec::as_slice) {
+            Some([only]) => only,
+            Some(keys) => return Err(format!("it is a JWKS of {} keys, not one key", keys.len())),
+            None => &document,
+        };
+        jwk::read(only).map(if jwk::is_private(only) { Self::PrivateJwk } else { Self::Public })
     }
 
     /// The first key of the file, which in a chain of certificates is the leaf's.
@@ -71,25 +84,8 @@ impl Key {
     }
 
     fn from_der(der: &[u8]) -> Option<Self> {
-        let in_certificate = || {
-            let certificate = CertificateInner::<Raw>::from_der(der).ok()?;
-            PublicKey::from_spki(&certificate.tbs_certificate().subject_public_key_info().to_der().ok()?)
-        };
         let pkcs1 = || RsaPublicKeyRef::from_der(der).ok().and_then(|_| PublicKey::new(KeyKind::Rsa, der));
-        let public = PublicKey::from_spki(der).or_else(in_certificate).or_else(pkcs1);
+        let public = PublicKey::from_spki(der).or_else(|| certificate::public_key(der)).or_else(pkcs1);
         public.map(Self::Public).or_else(|| PrivateKey::from_der(der).map(Self::Private))
     }
-}
-
-/// Says what the text is without showing it, since it may be a secret.
-fn not_a_key(text: &str) -> String {
-    match text {
-        "" => "it is empty",
-        _ if text.starts_with('<') => "it is an HTML or XML page, not a key",
-        _ if text.starts_with("ssh-") || text.starts_with("ecdsa-") => {
-            "it is an SSH key; convert it with `ssh-keygen -e -m PKCS8 -f FILE`"
-        }
-        _ => "it is not a key in PEM, DER or JWK form, nor a certificate",
-    }
-    .into()
 }

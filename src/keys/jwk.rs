@@ -1,79 +1,33 @@
-//! JSON Web Keys, and the two forms of key set that `cache_keys_url` takes.
-
-use std::collections::HashMap;
-use std::sync::Arc;
+//! One JSON Web Key, by RFC 7517, 7518 and 8037.
 
 use aws_lc_rs::encoding::{AsDer, PublicKeyX509Der};
 use aws_lc_rs::rsa::PublicKeyComponents;
 use base64::Engine;
-use base64::engine::general_purpose::{URL_SAFE_NO_PAD, URL_SAFE_NO_PAD_INDIFFERENT};
+use base64::engine::general_purpose::{STANDARD_NO_PAD_INDIFFERENT, URL_SAFE_NO_PAD, URL_SAFE_NO_PAD_INDIFFERENT};
 use serde_json::{Value, json};
 
-use super::format::Key;
+use super::certificate;
 use crate::jws::{Algorithm, Curve, KeyKind, PublicKey};
 use crate::{json, text};
 
 const UNCOMPRESSED_POINT: u8 = 4;
 
-/// The signing keys of a JWKS or of a map of certificates, by `kid`.
-#[derive(Debug, Default)]
-pub(crate) struct KeySet(HashMap<String, Vec<Member>>);
-
-#[derive(Debug)]
-struct Member {
-    key: Arc<PublicKey>,
-    algorithm: Option<String>,
+/// The key, or the public half of it, if it is meant for signatures.
+pub(super) fn read(jwk: &Value) -> Result<PublicKey, String> {
+    check_purpose(jwk)?;
+    let has_numbers = ["n", "x"].into_iter().any(|name| jwk[name].as_str().is_some_and(|text| !text.is_empty()));
+    if has_numbers || jwk.get("x5c").is_none() { from_numbers(jwk) } else { from_certificate(jwk) }
 }
 
-impl KeySet {
-    pub(crate) fn read(bytes: &[u8]) -> Result<Self, String> {
-        let document = json::parse_object(&text::decode_lossy(bytes).0).map_err(|error| format!("it is {error}"))?;
-        let mut set = Self::default();
-        if let Some(Value::Array(keys)) = document.get("keys") {
-            for jwk in keys.iter().filter(|jwk| is_for_signatures(jwk) && jwk.get("d").is_none()) {
-                if let (Some(kid), Ok(key)) = (jwk["kid"].as_str(), public_key(jwk)) {
-                    set.add(kid, key, jwk["alg"].as_str());
-                }
-            }
-            return Ok(set);
-        }
-        for (kid, certificate) in &document {
-            if let Some(Ok(Key::Public(key))) = certificate.as_str().map(|text| Key::read(text.as_bytes())) {
-                set.add(kid, key, None);
-            }
-        }
-        // An error document is JSON too, and must not withdraw every key.
-        if set.0.is_empty() { Err("it is neither a JWKS nor a map of certificates".into()) } else { Ok(set) }
-    }
-
-    pub(crate) fn find(&self, kid: &str, algorithm: Algorithm) -> Option<Arc<PublicKey>> {
-        let serves = |member: &&Member| {
-            member.key.fits(algorithm) && member.algorithm.as_deref().is_none_or(|name| names(name, algorithm))
-        };
-        self.0.get(kid)?.iter().find(serves).map(|member| member.key.clone())
-    }
-
-    pub(crate) fn keys(&self) -> impl Iterator<Item = (&str, &Arc<PublicKey>)> {
-        self.0.iter().flat_map(|(kid, members)| members.iter().map(move |member| (kid.as_str(), &member.key)))
-    }
-
-    fn add(&mut self, kid: &str, key: PublicKey, algorithm: Option<&str>) {
-        self.0.entry(kid.into()).or_default().push(Member { key: key.into(), algorithm: algorithm.map(String::from) });
-    }
+pub(super) fn is_private(jwk: &Value) -> bool {
+    !jwk["d"].is_null()
 }
 
-/// Reads a JWK, or a JWKS of one key.
-pub(super) fn read_one(text: &str) -> Result<Key, String> {
-    let document = json::parse(text).map_err(|error| format!("it is {error}"))?;
-    let jwk = match document.get("keys").and_then(Value::as_array).map(Vec::as_slice) {
-        Some([only]) => only,
-        Some(keys) => return Err(format!("it is a JWKS of {} keys, not one key", keys.len())),
-        None => &document,
-    };
-    if !is_for_signatures(jwk) {
-        return Err("it is a JWK that is not meant for signatures".into());
-    }
-    public_key(jwk).map(if jwk.get("d").is_some() { Key::PrivateJwk } else { Key::Public })
+/// The first of `x5c`, which holds the key.
+pub(super) fn certificate(jwk: &Value) -> Option<Vec<u8>> {
+    let text = jwk["x5c"][0].as_str().or(jwk["x5c"].as_str())?;
+    let bare: String = text.lines().filter(|line| !line.starts_with("-----")).flat_map(str::split_whitespace).collect();
+    STANDARD_NO_PAD_INDIFFERENT.decode(bare.replace('-', "+").replace('_', "/")).ok()
 }
 
 /// The `kid` that a JWK gives itself.
@@ -100,16 +54,34 @@ pub(crate) fn write(key: &PublicKey, kid: Option<&str>) -> Option<Value> {
 }
 
 /// RFC 9864 gives EdDSA over Ed25519 a name of its own.
-fn names(name: &str, algorithm: Algorithm) -> bool {
+pub(super) fn names(name: &str, algorithm: Algorithm) -> bool {
     name == algorithm.name() || (name == "Ed25519" && algorithm == Algorithm::EdDsa)
 }
 
-fn is_for_signatures(jwk: &Value) -> bool {
+fn check_purpose(jwk: &Value) -> Result<(), String> {
     let may_verify = |operations: &Vec<Value>| operations.iter().any(|name| name == "verify" || name == "sign");
-    jwk["use"].as_str().is_none_or(|purpose| purpose == "sig") && jwk["key_ops"].as_array().is_none_or(may_verify)
+    let member = match jwk["use"].as_str() {
+        Some(purpose) if purpose != "sig" => "use",
+        _ if !jwk["key_ops"].as_array().is_none_or(may_verify) => "key_ops",
+        _ => return Ok(()),
+    };
+    Err(format!("it is a JWK that is not meant for signatures: its `{member}` is {}", shown(&jwk[member])))
 }
 
-fn public_key(jwk: &Value) -> Result<PublicKey, String> {
+fn from_certificate(jwk: &Value) -> Result<PublicKey, String> {
+    let key = certificate(jwk).and_then(|der| certificate::public_key(&der));
+    let key = key.ok_or("it is a JWK whose `x5c` does not start with a certificate of an RSA, EC or Ed25519 key")?;
+    match write(&key, None) {
+        Some(own) if own["kty"] == jwk["kty"] => Ok(key),
+        _ => Err(format!("it is a JWK whose `kty` is {}, while its `x5c` holds {key}", shown(&jwk["kty"]))),
+    }
+}
+
+fn shown(member: &Value) -> String {
+    if member.is_null() { "missing".into() } else { text::clip(&member.to_string()) }
+}
+
+fn from_numbers(jwk: &Value) -> Result<PublicKey, String> {
     let bytes = |name: &str| {
         let text = jwk[name].as_str().map(|text| text.replace('+', "-").replace('/', "_"));
         text.and_then(|text| URL_SAFE_NO_PAD_INDIFFERENT.decode(text).ok())
@@ -133,7 +105,13 @@ fn public_key(jwk: &Value) -> Result<PublicKey, String> {
             )
         }
         (Some("OKP"), _) if jwk["crv"] == "Ed25519" => PublicKey::new(KeyKind::Ed25519, &bytes("x")?),
-        _ => return Err("it is a JWK, but not of RSA, EC (P-256, P-384, P-521) or Ed25519".into()),
+        (kind, _) => {
+            let member = if matches!(kind, Some("EC" | "OKP")) { "crv" } else { "kty" };
+            let held = shown(&jwk[member]);
+            return Err(format!(
+                "it is a JWK, but not of RSA, EC (P-256, P-384, P-521) or Ed25519: its `{member}` is {held}"
+            ));
+        }
     };
-    key.ok_or_else(|| "it is a JWK whose numbers make no key".into())
+    key.ok_or_else(|| "it is a JWK whose numbers make no key, or an RSA key of over 8192 bits".into())
 }

@@ -1,25 +1,33 @@
 //! Public keys: their formats, the key folder, and remote sources with their cache.
 
-mod disk_copy;
+mod certificate;
+mod discovery;
 mod fetch;
 mod folder;
 mod format;
+mod freshness;
 mod hosting;
 pub(crate) mod jwk;
 mod remote;
+mod set;
+mod stray;
 #[cfg(test)]
 mod tests;
-mod throttle;
+mod wanted;
 
 use std::fmt;
 
 use sha2::{Digest, Sha256};
+use url::Url;
 
+pub(crate) use discovery::{Discovery, Issuer};
 pub(crate) use fetch::{Endpoint, FetchError};
 pub(crate) use folder::{Document, HostedKey, KeyFolder};
 pub(crate) use format::Key;
 pub(crate) use hosting::SetName;
 pub(crate) use remote::{Found, Miss, RemoteSource, SourceConfig, SourceKind};
+pub(crate) use set::KeySet;
+pub(crate) use wanted::Wanted;
 
 /// The SHA-256 of a `kid`, which names its key's file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -43,6 +51,13 @@ impl KidHash {
 
     pub(crate) fn file_name(self) -> String {
         format!("{self}.pem")
+    }
+
+    /// The key's address at a key server.
+    pub(crate) fn file_below(self, folder: &Url) -> Url {
+        let mut url = folder.clone();
+        url.set_path(&format!("{}/{}", folder.path().trim_end_matches('/'), self.file_name()));
+        url
     }
 }
 

@@ -2,11 +2,11 @@ use std::process::Command;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use reqwest::header::{CACHE_CONTROL, HeaderMap};
+use reqwest::header::HeaderMap;
 use serde_json::{Value, json};
 
-use super::jwk::{self, KeySet};
-use super::{Key, fetch, remote};
+use super::set::Unnamed;
+use super::{Key, KeySet, Wanted, freshness, jwk};
 use crate::jws::{Algorithm, KeyKind, PrivateKey, PublicKey, VerifyingKey};
 
 fn public(bytes: impl AsRef<[u8]>) -> PublicKey {
@@ -104,24 +104,41 @@ fn a_key_set_skips_what_does_not_fit() {
         json!("junk"),
     ];
     let set = KeySet::read(json!({"keys": keys}).to_string().as_bytes()).unwrap();
-    let found = ["good", "enc", "ops", "alg", "broken", "private"].map(|kid| set.find(kid, Algorithm::EdDsa).is_some());
+    let found = ["good", "enc", "ops", "alg", "broken", "private"]
+        .map(|kid| !set.find(&Wanted::named(kid, Algorithm::EdDsa), Unnamed::KeysWithoutKid).is_empty());
     assert_eq!(found, [true, false, false, false, false, false]);
     assert!(KeySet::read(br#"{"keys": []}"#).is_ok());
     assert!(KeySet::read(br#"{"error": "try later"}"#).is_err());
 }
 
 #[test]
-fn cache_control_is_followed_between_30_seconds_and_a_day() {
-    let after = |setting, header: &str| {
-        let headers = HeaderMap::from_iter([(CACHE_CONTROL, header.parse().unwrap())]);
-        remote::refresh_seconds(setting, fetch::max_age(&headers))
+fn freshness_is_followed_between_30_seconds_and_a_day() {
+    const DATE: &str = "date: Sun, 06 Nov 1994 08:00:00 GMT";
+    let after = |setting, lines: &[&str]| {
+        let pairs = lines.iter().filter_map(|line| line.split_once(": "));
+        let headers = HeaderMap::from_iter(pairs.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())));
+        freshness::refresh_seconds(setting, Some(freshness::seconds_left(&headers)))
     };
-    assert_eq!(after(None, "public, Max-Age=600, must-revalidate"), 600);
-    assert_eq!(after(None, "max-age=1"), 30);
-    assert_eq!(after(None, "max-age=600, no-store"), 30);
-    assert_eq!(after(None, "max-age=31536000"), 86_400);
-    assert_eq!(after(None, "public"), 300);
-    assert_eq!(after(Some(2), "max-age=600"), 2);
+    for (lines, seconds) in [
+        (&["cache-control: public, Max-Age=600, must-revalidate"][..], 600),
+        (&["cache-control: max-age=1"], 30),
+        (&["cache-control: max-age=-1"], 30),
+        (&["cache-control: max-age=600, no-store"], 30),
+        (&["cache-control: max-age=99999999999999999999999"], 86_400),
+        (&["cache-control: public, s-maxage=9000"], 300),
+        (&["cache-control: max-age=600", "age: 500"], 100),
+        (&["cache-control: max-age=600", "age: 500, 7"], 100),
+        (&["cache-control: max-age=600", "age: 99999999999999999999999"], 30),
+        (&["cache-control: max-age=600", "age: -500"], 600),
+        (&["cache-control: max-age=31536000", "age: 200000"], 86_400),
+        (&["age: 200"], 100),
+        (&[DATE, "expires: Sun, 06 Nov 1994 08:02:00 GMT", "age: 20"], 100),
+        (&[DATE, "expires: 0"], 30),
+        (&[DATE, "expires: 0", "cache-control: max-age=600"], 600),
+    ] {
+        assert_eq!(after(None, lines), seconds, "{lines:?}");
+    }
+    assert_eq!(after(Some(2), &["cache-control: max-age=600", "age: 590"]), 2);
 }
 
 #[test]

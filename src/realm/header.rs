@@ -30,9 +30,10 @@ impl Realm {
         let algorithm = keys.algorithms.iter().copied().find(|algorithm| Some(algorithm.name()) == named);
         let kid_decides = keys.finds_by_kid() && keys.fixed.is_empty() && circumstances.key.is_none();
         let needs_kid = kid_decides && algorithm.map_or(keys.secrets.is_empty(), |algorithm| !algorithm.is_hmac());
-        let lacks_kid = needs_kid && token.untrusted().kid().is_none();
-        if needs_kid {
-            let outcome = Refusal::unless(!lacks_kid, Code::KidMissing, "'kid' claim is missing");
+        let set_decides = keys.has_key_set() && algorithm.is_some() && !header.has("kid");
+        let lacks_kid = needs_kid && !set_decides && token.untrusted().kid().is_none();
+        if needs_kid && !set_decides {
+            let outcome = Refusal::unless(!lacks_kid, Code::KidMissing, super::signature::NO_KID);
             checks.record(
                 "kid",
                 super::signature::KID_SETTINGS,

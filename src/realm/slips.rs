@@ -7,7 +7,7 @@ use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD_INDIFFERENT, URL
 
 use super::{Explanation, Realm};
 use crate::jws::{Algorithm, Unverified};
-use crate::keys::KidHash;
+use crate::keys::{KidHash, Wanted};
 use crate::refusal::Code;
 
 impl Realm {
@@ -36,7 +36,7 @@ impl Realm {
     async fn guess_file_name(&self, token: &Unverified<'_>, algorithm: Algorithm) -> Option<String> {
         let kid = token.untrusted().kid()?;
         for slipped in [format!("{kid}\n"), format!("{kid}\r\n")] {
-            if self.find_key(&slipped, algorithm).await.is_ok() {
+            if self.find_key(&Wanted::named(&slipped, algorithm)).await.is_ok() {
                 let (wrong, right) = (KidHash::of(&slipped).file_name(), KidHash::of(kid).file_name());
                 return Some(format!(
                     "The key's file is named from the kid with a newline after it, as `echo` without -n writes it. Rename {wrong} to {right}."

@@ -2,10 +2,8 @@
 
 use std::collections::HashSet;
 
-use super::{Findings, Level};
-use crate::keys::jwk::KeySet;
-use crate::keys::{FetchError, Key, KidHash, RemoteSource, SourceKind};
-use crate::limits;
+use super::{Findings, Level, key_sources};
+use crate::jws::Algorithm;
 use crate::realm::{Realm, Realms};
 use crate::text::Secret;
 
@@ -49,12 +47,11 @@ pub(super) async fn check(realms: &Realms, findings: &mut Findings) {
                 _ => findings.ok(name, format!("local_keys has {usable} usable key(s)")),
             }
         }
-        for source in realm.sources.iter().filter(|source| probed.insert(source.config())) {
-            let (level, message, advice) = match source.config().kind {
-                SourceKind::KeyServer => probe_key_server(source).await,
-                SourceKind::KeySet => probe_key_set(source, realm).await,
-            };
-            findings.add(level, name, format!("{} {message}", source.name()), advice);
+        // What a source is worth depends on the realm's algorithms too.
+        for source in
+            realm.sources.iter().filter(|source| probed.insert((source.config(), Algorithm::list(&keys.algorithms))))
+        {
+            key_sources::check(source, realm, findings).await;
         }
         if let Some(database) = &realm.config.database {
             match database.reach().await {
@@ -88,69 +85,6 @@ pub(super) fn check_secret(subject: &str, secret: &Secret, findings: &mut Findin
             "starts or ends with a space, a newline or a quote",
             "Remove it, unless the issuer's secret has it too.",
         );
-    }
-}
-
-type Probe = (Level, String, &'static str);
-const UNREACHABLE: &str = "Check the URL and the server; for a private CA, set key_server_ca_file.";
-
-async fn probe_key_server(source: &RemoteSource) -> Probe {
-    if let Ok(fetched) = source.endpoint().get(None, limits::KEY_SET_BYTES).await {
-        if KeySet::read(&fetched.body).is_ok() {
-            return (
-                Level::Fail,
-                "is a JWKS, not a folder of key files".into(),
-                "Give this URL as cache_keys_url, and remove asap_key_server.",
-            );
-        }
-        if source.name().ends_with(".pem") && Key::read(&fetched.body).is_ok() {
-            return (
-                Level::Fail,
-                "is one key, not a folder of key files".into(),
-                "Give the folder's URL, or save the key as public_key_file.",
-            );
-        }
-    }
-    let unused_name = KidHash::of(Secret::random().expose()).file_name();
-    match source.endpoint().get(Some(&unused_name), limits::KEY_FILE_BYTES).await {
-        Err(FetchError::Absent(_)) => (Level::Ok, "answers; `roomkey explain` tries it with a real token".into(), ""),
-        Err(FetchError::Failed(why)) => (Level::Fail, format!("cannot be used: {why}"), UNREACHABLE),
-        Ok(_) => (
-            Level::Warn,
-            "answers 200 for a key that it cannot have".into(),
-            "Make it answer 404, or no key can ever be withdrawn.",
-        ),
-    }
-}
-
-async fn probe_key_set(source: &RemoteSource, realm: &Realm) -> Probe {
-    let body = match source.endpoint().get(None, limits::KEY_SET_BYTES).await {
-        Ok(fetched) => fetched.body,
-        Err(FetchError::Absent(status)) => return (Level::Fail, format!("answers {status}"), UNREACHABLE),
-        Err(FetchError::Failed(why)) => return (Level::Fail, format!("cannot be used: {why}"), UNREACHABLE),
-    };
-    let set = match KeySet::read(&body) {
-        Ok(set) => set,
-        Err(why) => {
-            return (
-                Level::Fail,
-                format!("cannot be used: {why}"),
-                "For an identity provider, give the jwks_uri from its openid-configuration.",
-            );
-        }
-    };
-    let algorithms = &realm.config.keys.algorithms;
-    match set
-        .keys()
-        .filter(|(kid, key)| !key.is_weak() && algorithms.iter().any(|algorithm| set.find(kid, *algorithm).is_some()))
-        .count()
-    {
-        0 => (
-            Level::Fail,
-            "has no signing key that fits".into(),
-            "Set signature_algorithm to the one that the issuer uses.",
-        ),
-        usable => (Level::Ok, format!("has {usable} usable key(s)"), ""),
     }
 }
 

@@ -1,6 +1,7 @@
 //! `roomkey doctor`: each finding says what to do.
 
 mod daemon;
+mod key_sources;
 mod keys;
 
 use std::os::unix::fs::PermissionsExt;

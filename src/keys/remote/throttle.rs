@@ -6,9 +6,10 @@
 use std::hash::{BuildHasher, RandomState};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Instant;
 
-use super::KidHash;
 use crate::budget::Budget;
+use crate::keys::KidHash;
 
 /// At 50,000 random kids a second, a real one is still remembered after a second four times in five.
 const REMEMBERED: usize = 1 << 18;
@@ -21,6 +22,7 @@ pub(super) struct Throttle {
     /// Fingerprints by slot. A newer kid overwrites an older one, which bounds the memory.
     turned_away: OnceLock<Box<[AtomicU32]>>,
     hasher: RandomState,
+    since: Instant,
 }
 
 impl Throttle {
@@ -30,10 +32,11 @@ impl Throttle {
             second_lane: Budget::new(10, 5.0),
             turned_away: OnceLock::new(),
             hasher: RandomState::new(),
+            since: Instant::now(),
         }
     }
 
-    pub(super) fn admits(&self, kid: KidHash, now: i64) -> bool {
+    pub(super) fn admits(&self, kid: KidHash) -> bool {
         if self.first_lane.take() {
             return true;
         }
@@ -42,7 +45,7 @@ impl Throttle {
         let slot = &slots[hash as usize % REMEMBERED];
         let waiting = (hash >> 32) as u32 & !SERVED;
         // The mark lapses with the minute, since a kid may be asked for before its key is published.
-        let served = self.hasher.hash_one((kid, now / 60)) as u32 | SERVED;
+        let served = self.hasher.hash_one((kid, self.since.elapsed().as_secs() / 60)) as u32 | SERVED;
         match slot.load(Ordering::Relaxed) {
             held if held == served => false,
             held if held == waiting && self.second_lane.take() => {
@@ -70,12 +73,12 @@ mod tests {
     fn a_kid_that_comes_again_passes_a_flood() {
         let throttle = Throttle::new();
         let flood =
-            |range: std::ops::Range<u32>| range.filter(|kid| throttle.admits(KidHash::of(&kid.to_string()), 0)).count();
+            |range: std::ops::Range<u32>| range.filter(|kid| throttle.admits(KidHash::of(&kid.to_string()))).count();
         assert!((40..100).contains(&flood(0..2000)));
         let real = KidHash::of("real");
         let tries = (1..4).find(|round| {
             flood(round * 2000..round * 2000 + 20);
-            throttle.admits(real, 0)
+            throttle.admits(real)
         });
         assert!(tries.is_some());
     }
