@@ -7,3 +7,6 @@ globals = { "module" }
 
 -- wrk's scripts talk to it through globals.
 files["benches/*.lua"] = { std = "luajit", globals = { "wrk", "init", "request", "response", "setup", "done" } }
+
+-- Redis runs this one.
+files["src/store/shared/store.lua"] = { std = "lua51", read_globals = { "ARGV", "KEYS", "cjson", "redis" } }

@@ -4,6 +4,7 @@ mod docker;
 mod document;
 mod keys;
 mod realm;
+mod redis;
 mod secrets;
 pub(crate) mod sign_in;
 #[cfg(test)]
@@ -34,7 +35,11 @@ const SETTINGS: &[&str] = &[
     "state_dir",
     "redis_url",
     "redis_url_file",
+    "redis_sentinels",
+    "redis_sentinels_file",
     "redis_ca_file",
+    "redis_cert_file",
+    "redis_key_file",
     "api_token",
     "api_token_file",
     "admin_token",
@@ -144,17 +149,11 @@ impl ServerConfig {
             let expected = || top.error(key, "must be an address and a port, such as \"127.0.0.1:8017\"");
             top.string(key)?.map(|text| parse(text).ok_or_else(expected)).transpose()
         };
-        let authority = read_authority(top, "redis_ca_file", base)?;
-        let redis = secrets::read_one(top, "redis_url", base)?.map(|url| RedisConfig { url, authority });
-        if redis.as_ref().is_some_and(|redis| redis.client().is_err()) {
-            let form = "must have the form redis://[user:password@]host[:port][/db], with rediss:// for TLS and `redis_ca_file`";
-            return Err(top.error(secrets::key_in_use(top, "redis_url").as_str(), form));
-        }
         Ok(Self {
             listen: address("listen")?.unwrap_or(([127, 0, 0, 1], 8017).into()),
             keys_listen: address("keys_listen")?,
             state_dir: base.join(top.string("state_dir")?.unwrap_or("state")),
-            redis,
+            redis: redis::read(top, base)?,
             max_connections: top.integer("max_connections", 8..=1_000_000)?.unwrap_or(2048) as usize,
             json_logs: match top.string("log_format")? {
                 None | Some("text") => false,
@@ -170,7 +169,8 @@ impl ServerConfig {
             ("listen", self.listen != old.listen),
             ("keys_listen", self.keys_listen != old.keys_listen),
             ("state_dir", self.state_dir != old.state_dir),
-            ("redis_url", self.redis != old.redis),
+            ("redis_url", self.redis.as_ref().map(|redis| &redis.url) != old.redis.as_ref().map(|redis| &redis.url)),
+            ("redis_sentinels", self.redis != old.redis),
             ("max_connections", self.max_connections != old.max_connections),
             ("log_format", self.json_logs != old.json_logs),
         ];

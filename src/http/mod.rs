@@ -114,11 +114,19 @@ impl Site {
 
 fn own_admin_token(server: &ServerConfig) -> Result<Secret, ConfigError> {
     let path = server.admin_token_path();
-    let token = match files::create(&path, format!("{}\n", Secret::random().expose()).as_bytes(), files::PRIVATE) {
-        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error.to_string()),
-        _ => read_secret_file(&path),
-    };
-    let filled = token
+    if !path.try_exists().unwrap_or(true) {
+        let made = Secret::random();
+        match files::create(&path, format!("{}\n", made.expose()).as_bytes(), files::PRIVATE) {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => {
+                // A token that nobody knows keeps the admin routes shut, and logins go on.
+                let why = format!("cannot write {}: {error}", path.display());
+                tracing::error!(why, "the admin routes stay closed until a reload can save their token");
+                return Ok(made);
+            }
+            _ => {}
+        }
+    }
+    let filled = read_secret_file(&path)
         .and_then(|token| if token.expose().is_empty() { Err("it is empty; delete it".into()) } else { Ok(token) });
     filled.map_err(|why| ConfigError(format!("cannot use the admin token in {}: {why}", path.display())))
 }

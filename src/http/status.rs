@@ -12,11 +12,17 @@ pub(super) fn health() -> Reply {
     reply::content("application/json", "{\"status\":\"ok\"}\n")
 }
 
-/// A node stays ready through an outage of Redis or of a key server: taking every node out would end all logins.
+/// A node that is degraded still answers 200 unless asked with `strict`: an outage of Redis degrades every node, and
+/// taking them all out would end all logins. This route is public, so it names problems and gives no reasons.
 pub(super) fn readiness(call: &Call<'_>) -> Reply {
-    match call.app.store.is_caught_up() {
-        true => reply::json(&json!({"status": "ready"})),
-        false => reply::refused(503, &json!({"status": "waiting for Redis"})),
+    let status = call.app.store.status();
+    let problems: Vec<_> = status.problems.iter().map(|trouble| trouble.problem).collect();
+    let body = |word: &str| json!({"status": word, "current": status.current, "problems": problems});
+    match (call.app.store.is_caught_up(), problems.is_empty()) {
+        (false, _) => reply::refused(503, &body("waiting for Redis")),
+        (true, true) => reply::json(&body("ready")),
+        (true, false) if call.query("strict").is_some() => reply::refused(503, &body("degraded")),
+        (true, false) => reply::json(&body("degraded")),
     }
 }
 
@@ -29,7 +35,10 @@ pub(super) fn metrics(call: &Call<'_>) -> Reply {
     }
     METRICS.hosted_keys.set(realms.folder.count() as i64);
     METRICS.revocations.set(store.len() as i64);
-    METRICS.store_up.set(store.trouble().is_none().into());
+    let status = store.status();
+    METRICS.store_up.set(status.problems.is_empty().into());
+    METRICS.store_current.set(status.current.into());
+    METRICS.clock_ok.set(status.clock.is_none().into());
     reply::content("application/openmetrics-text; version=1.0.0; charset=utf-8", METRICS.render())
 }
 

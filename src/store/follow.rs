@@ -1,153 +1,218 @@
-//! Keeps a node's revocations current with what the commands and the other nodes write.
+//! The tasks that keep a node current. Each has its own, so that a stuck disk holds up no revocation from Redis.
 
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use super::shared::{Shared, SharedError};
-use super::{Local, PAGE, Store, StoreError};
+use tokio::time::sleep;
+
+use super::embedded;
+use super::exchange::Exchange;
+use super::health::{Part, Problem, Trouble};
+use super::local::Local;
+use super::shared::Shared;
+use super::single_use::Checked;
+use super::steady_clock::SteadyClock;
+use super::{Store, StoreError};
 use crate::budget::lock;
 use crate::clock;
 
 const POLL_EVERY: Duration = Duration::from_millis(200);
+const CHECK_EVERY: Duration = Duration::from_secs(1);
 const PURGE_EVERY: Duration = Duration::from_secs(60);
-
-/// How far this node and Redis have caught up with each other.
-#[derive(Default)]
-struct Progress {
-    lifetime: (String, u64),
-    pulled: i64,
-    /// `None` once Redis has been offered everything that this node knows.
-    pushed: Option<i64>,
-}
-
-enum Failure {
-    Shared(SharedError),
-    Local(StoreError),
-}
+/// Whoever has moved the file away may be about to put another in its place.
+const MISSING_FOR: Duration = Duration::from_secs(2);
 
 impl Store {
     /// Copies what Redis holds, for a command that reads the store once.
     pub(crate) async fn pull(&self) -> Result<(), StoreError> {
-        match &self.shared {
-            Some(shared) => Ok(self.pull_from(shared, &mut Progress::default()).await?),
-            None => Ok(()),
-        }
+        let Some(shared) = &self.shared else { return Ok(()) };
+        self.load().await?;
+        let refusal = self.catch_up(shared, &mut Exchange::default()).await?;
+        // The next command then knows them with Redis down. Where that fails, this one has them in memory.
+        while self.local.has_unsaved() && self.locally(Local::save).await.is_ok() {}
+        self.health.report(Part::Redis, refusal);
+        self.health.report(Part::Route, shared.link.doubt());
+        Ok(())
     }
 
-    /// Catches up once, then goes on in the background. A Redis that is merely down does not stop the start.
+    /// Catches up once, then goes on in the background. Neither a Redis that is down nor a full disk stops the start.
     pub(crate) async fn follow(self: &Arc<Self>) -> Result<(), StoreError> {
+        let resume = |local: &Local| {
+            let last_write = || local.read(embedded::Embedded::last_write).ok().flatten().flatten();
+            Ok(SteadyClock::resume(&local.state_dir, last_write))
+        };
+        let steady = self.purge(self.locally(resume).await?).await?;
+        self.health.report(Part::Writing, self.check_disk().await);
         if let Some(shared) = &self.shared {
-            let mut progress = Progress::default();
-            match self.pull_from(shared, &mut progress).await {
-                Err(Failure::Shared(SharedError::Unreachable(why))) => self.report(Some(why)),
-                outcome => outcome?,
+            let mut exchange = Exchange::default();
+            match self.catch_up(shared, &mut exchange).await {
+                Ok(refusal) => self.health.report(Part::Redis, refusal),
+                Err(trouble) if trouble.problem == Problem::RedisUnusable => return Err(trouble.into()),
+                Err(trouble) => self.health.report(Part::Redis, Some(trouble)),
             }
-            tokio::spawn(follow_redis(Arc::downgrade(self), progress));
+            exchange.start_giving();
+            tokio::spawn(follow_redis(Arc::downgrade(self), exchange));
+            tokio::spawn(follow_master(Arc::downgrade(self)));
+            tokio::spawn(keep_uses_in_redis(Arc::downgrade(self)));
+        } else {
+            self.health.confirm();
         }
         tokio::spawn(follow_file(Arc::downgrade(self)));
+        tokio::spawn(keep_purging(Arc::downgrade(self), steady));
+        tokio::spawn(watch(Arc::downgrade(self)));
         Ok(())
+    }
+
+    /// Why the file would take no write.
+    pub(crate) async fn check_disk(&self) -> Option<Trouble> {
+        let probed = self.locally(|local| embedded::probe(&local.state_dir)).await;
+        probed.err().map(|error| Problem::FileUnwritable.because(error.0))
     }
 
     pub(super) async fn purge_file(&self, now: i64) -> Result<(), StoreError> {
-        let cutoff = now - self.leeway.load(Ordering::Relaxed);
-        self.locally(move |local| lock(&local.file).0.purge(cutoff).map(|()| local.index.purge(cutoff))).await
+        let (cutoff, is_alone) = (now - self.leeway(), self.shared.is_none());
+        self.uses.purge(cutoff);
+        self.locally(move |local| local.purge(cutoff, is_alone)).await
     }
 
-    async fn pull_from(&self, shared: &Shared, progress: &mut Progress) -> Result<(), Failure> {
+    /// Returns why Redis takes no writes.
+    async fn catch_up(&self, shared: &Shared, exchange: &mut Exchange) -> Result<Option<Trouble>, Trouble> {
         loop {
-            let page = shared.since(progress.pulled, PAGE).await.map_err(Failure::Shared)?;
-            if page.lifetime != progress.lifetime {
-                // Redis may have come back empty or from an old snapshot, so both sides tell all again.
-                *progress = Progress { lifetime: page.lifetime, pulled: 0, pushed: Some(0) };
-                continue;
+            let step = exchange.step(shared, &self.local).await?;
+            match step.trouble {
+                _ if !step.is_current => {}
+                Some(trouble) if trouble.problem == Problem::RedisUnusable => return Err(trouble),
+                refusal => {
+                    self.health.confirm();
+                    return Ok(refusal);
+                }
             }
-            if page.records.is_empty() {
-                self.caught_up.store(true, Ordering::Relaxed);
-                return Ok(());
-            }
-            self.locally(move |local| local.merge(&page.records)).await.map_err(Failure::Local)?;
-            progress.pulled = page.last_seq;
         }
     }
 
-    /// One page at a time, so that new revocations keep arriving meanwhile.
-    async fn push_page(&self, shared: &Shared, progress: &mut Progress) -> Result<(), Failure> {
-        let Some(seq) = progress.pushed else { return Ok(()) };
-        let page = self.locally(move |local| lock(&local.file).0.since(seq, PAGE)).await.map_err(Failure::Local)?;
-        let next = page.last().filter(|_| page.len() == PAGE).map(|last| last.seq);
-        shared
-            .merge(&page.into_iter().map(|stored| stored.record).collect::<Vec<_>>())
-            .await
-            .map_err(Failure::Shared)?;
-        progress.pushed = next;
-        Ok(())
-    }
-
-    fn report(&self, trouble: Option<String>) {
-        let mut current = lock(&self.trouble);
-        match (&*current, &trouble) {
-            (None, Some(why)) => {
-                tracing::error!(why, "the store is unavailable; known revocations hold, and writes are refused")
-            }
-            (Some(_), None) => tracing::info!("the store is available again"),
-            _ => {}
+    async fn purge(&self, mut steady: SteadyClock) -> Result<SteadyClock, StoreError> {
+        let (now, doubt) = steady.read(clock::now(), Instant::now());
+        let earlier = std::mem::replace(&mut *lock(&self.clock_doubt), doubt.clone());
+        if let (None, Some(why)) = (earlier, doubt) {
+            tracing::warn!(why, "lapsed entries are deleted by the earlier time, until the clock has held for a day");
         }
-        *current = trouble;
-    }
-}
-
-impl From<Failure> for StoreError {
-    fn from(failure: Failure) -> Self {
-        match failure {
-            Failure::Shared(error) => error.into(),
-            Failure::Local(error) => error,
-        }
+        // A file that takes no writes is reported as such, and keeps its lapsed entries until it does.
+        let _ = self.purge_file(now).await;
+        let save = move |_: &Local| {
+            steady.save();
+            Ok(steady)
+        };
+        self.locally(save).await
     }
 }
 
 async fn follow_file(store: Weak<Store>) {
-    let mut next_purge = Instant::now();
+    let (mut next_check, mut last_seen, mut checked) = (Instant::now(), Instant::now(), Checked::default());
+    let mut unwritable = None;
     while let Some(store) = store.upgrade() {
-        let mut outcome = store.locally(Local::update_index).await;
-        if is_due(&mut next_purge) {
-            outcome = outcome.and(store.purge_file(clock::now()).await);
+        let followed = store.locally(|local| Ok((local.follow()?, Store::exists(&local.state_dir)))).await;
+        if matches!(followed, Ok((true, _))) && store.shared.is_none() {
+            store.health.confirm();
         }
-        // With Redis, that side decides when all is well again.
-        if outcome.is_err() || store.shared.is_none() {
-            store.report(outcome.err().map(|error| error.0));
+        let is_missing = matches!(followed, Ok((_, Ok(false))));
+        if !is_missing {
+            last_seen = Instant::now();
         }
+        let may_write = followed.is_ok() && (!is_missing || last_seen.elapsed() > MISSING_FOR);
+        // After a failure, only now and then.
+        let is_due = is_due(&mut next_check, CHECK_EVERY);
+        if may_write && (is_due || unwritable.is_none()) {
+            let write = async {
+                if is_due {
+                    store.locally(|local| embedded::probe(&local.state_dir)).await?;
+                }
+                store.locally(Local::save).await?;
+                store.restore_uses_in_file(&mut checked).await
+            };
+            unwritable = write.await.err().map(|error| Problem::FileUnwritable.because(error.0));
+            store.health.report(Part::Writing, unwritable.clone());
+        }
+        let has_work =
+            matches!(followed, Ok((false, _))) || (may_write && unwritable.is_none() && store.local.has_unsaved());
+        store.health.report(Part::Reading, followed.err().map(|error| Problem::FileUnreadable.because(error.0)));
         drop(store);
-        tokio::time::sleep(POLL_EVERY).await;
+        // Even then a pause, in which a command can get the file's lock.
+        sleep(if has_work { Duration::from_millis(5) } else { POLL_EVERY }).await;
     }
 }
 
-async fn follow_redis(store: Weak<Store>, mut progress: Progress) {
-    let mut next_purge = Instant::now();
+async fn follow_redis(store: Weak<Store>, mut exchange: Exchange) {
     while let Some(store) = store.upgrade() {
         let Some(shared) = &store.shared else { return };
-        let exchange = async {
-            store.pull_from(shared, &mut progress).await?;
-            store.push_page(shared, &mut progress).await?;
-            if is_due(&mut next_purge) {
-                shared.purge(clock::now() - store.leeway.load(Ordering::Relaxed)).await?;
+        let (has_work, trouble) = match exchange.step(shared, &store.local).await {
+            Ok(step) => {
+                if step.is_current {
+                    store.health.confirm();
+                }
+                (step.has_work, step.trouble)
             }
-            Ok::<(), StoreError>(())
+            Err(trouble) => (false, Some(trouble)),
         };
-        let failure = exchange.await.err().map(|error| error.0);
-        let hurry = failure.is_none() && progress.pushed.is_some();
-        store.report(failure);
+        store.health.report(Part::Route, shared.link.doubt().filter(|_| !is_unreachable(trouble.as_ref())));
+        store.health.report(Part::Redis, trouble);
         drop(store);
-        if !hurry {
-            tokio::time::sleep(POLL_EVERY).await;
+        if !has_work {
+            sleep(POLL_EVERY).await;
         }
     }
 }
 
-fn is_due(next: &mut Instant) -> bool {
+async fn follow_master(store: Weak<Store>) {
+    while let Some(store) = store.upgrade() {
+        let Some(shared) = &store.shared else { return };
+        shared.link.reconsider().await;
+        drop(store);
+        sleep(CHECK_EVERY / 2).await;
+    }
+}
+
+async fn keep_uses_in_redis(store: Weak<Store>) {
+    let (mut next_sample, mut checked) = (Instant::now(), Checked::default());
+    while let Some(store) = store.upgrade() {
+        let Some(shared) = &store.shared else { return };
+        // What fails here fails for the tasks that report it too, and is tried again.
+        if store.restore_uses_in_redis(shared, &mut checked).await.is_ok() && is_due(&mut next_sample, CHECK_EVERY) {
+            let _ = store.sample_uses(shared, &mut checked).await;
+        }
+        drop(store);
+        sleep(POLL_EVERY).await;
+    }
+}
+
+async fn keep_purging(weak: Weak<Store>, mut steady: SteadyClock) {
+    while let Some(store) = weak.upgrade() {
+        if let Some(shared) = &store.shared {
+            let now = steady.read(clock::now(), Instant::now()).0;
+            while shared.purge(now, store.leeway()).await.unwrap_or(false) {}
+        }
+        drop(store);
+        sleep(PURGE_EVERY).await;
+        let Some(store) = weak.upgrade() else { return };
+        let Ok(purged) = store.purge(steady).await else { return };
+        steady = purged;
+    }
+}
+
+/// Has the log say that the node is behind, even where nobody asks.
+async fn watch(store: Weak<Store>) {
+    while store.upgrade().map(|store| store.status()).is_some() {
+        sleep(POLL_EVERY).await;
+    }
+}
+
+fn is_unreachable(trouble: Option<&Trouble>) -> bool {
+    trouble.is_some_and(|trouble| trouble.problem == Problem::RedisUnreachable)
+}
+
+fn is_due(next: &mut Instant, every: Duration) -> bool {
     let due = Instant::now() >= *next;
     if due {
-        *next = Instant::now() + PURGE_EVERY;
+        *next = Instant::now() + every;
     }
     due
 }

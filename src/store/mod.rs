@@ -1,33 +1,42 @@
 //! Revocations and single use.
 //!
 //! Every node keeps all revocations in its embedded store and in memory. With Redis, a write goes there first,
-//! and each node copies what the others wrote.
+//! and each node copies what the others wrote. Whichever of the three loses something is filled from the others.
 
 mod embedded;
+mod exchange;
 mod follow;
+mod health;
 mod index;
+mod local;
 pub(crate) mod postgres;
 mod record;
 mod shared;
+mod single_use;
+mod steady_clock;
 #[cfg(test)]
 mod tests;
 
+use std::collections::HashMap;
 use std::fmt;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use crate::budget::lock;
 use crate::clock;
 use crate::refusal::{Code, Refusal};
 use embedded::Embedded;
-use index::Index;
-use record::{KEPT_AFTER_EXPIRY, Record};
+use health::Health;
+use local::Local;
+use record::Record;
 use shared::Shared;
+use single_use::Uses;
 
+pub(crate) use health::{Problem, Status, Trouble};
 pub(crate) use index::Hit;
 pub(crate) use record::{Id, Kind, Marks, Revocation};
-pub(crate) use shared::RedisConfig;
+pub(crate) use shared::{RedisConfig, Survey};
 
 /// Records moved in one step, so that no step holds a lock or Redis for long.
 const PAGE: usize = 1000;
@@ -54,34 +63,24 @@ pub(crate) struct Store {
     run: String,
     /// The largest `exp_leeway` of any realm: nothing is deleted that one of them could still need.
     leeway: AtomicI64,
-    trouble: Mutex<Option<String>>,
-    caught_up: AtomicBool,
-}
-
-struct Local {
-    /// With the place in it up to which `index` is current; `None` for a command, which keeps no index.
-    file: Mutex<(Embedded, Option<i64>)>,
-    index: Index,
-}
-
-/// The use of a `jti` by a session.
-#[derive(Clone)]
-struct Spend {
-    id: Id,
-    session: String,
-    drop_at: Option<i64>,
+    uses: Uses,
+    health: Health,
+    clock_doubt: Mutex<Option<String>>,
 }
 
 impl Store {
     /// Opens the store for writing and listing. To check tokens against it, [`load`](Self::load) it too.
     pub(crate) fn open(state_dir: &Path, redis: Option<&RedisConfig>) -> Result<Self, StoreError> {
+        Embedded::prepare(state_dir)?;
         Ok(Self {
-            local: Local { file: Mutex::new((Embedded::open(state_dir)?, None)), index: Index::new() }.into(),
-            shared: redis.map(Shared::new).transpose()?,
+            // The file is opened again and again, and a program that uses the library may change its folder.
+            local: Local::new(std::path::absolute(state_dir).unwrap_or_else(|_| state_dir.into())).into(),
+            shared: redis.map(Shared::new),
             run: uuid::Uuid::new_v4().simple().to_string()[..12].into(),
             leeway: 0.into(),
-            trouble: Mutex::default(),
-            caught_up: redis.is_none().into(),
+            uses: Uses::default(),
+            health: Health::default(),
+            clock_doubt: Mutex::default(),
         })
     }
 
@@ -91,14 +90,14 @@ impl Store {
 
     /// Checks the embedded store for damage, and reads its revocations into memory.
     pub(crate) async fn load(&self) -> Result<(), StoreError> {
-        let load = |local: &Local| {
-            let mut file = lock(&local.file);
-            file.0.check_integrity()?;
-            file.1 = Some(0);
-            drop(file);
-            local.update_index()
-        };
-        self.locally(load).await
+        self.locally(Local::load).await
+    }
+
+    /// Takes the certificates of a configuration that was read again.
+    pub(crate) fn renew_certificates(&self, redis: Option<&RedisConfig>) {
+        if let Some((shared, redis)) = self.shared.as_ref().zip(redis) {
+            shared.link.configure(redis.clone());
+        }
     }
 
     pub(crate) fn set_leeway(&self, seconds: i64) {
@@ -119,14 +118,19 @@ impl Store {
         format!("{}-{}", self.run, self.local.index.changes())
     }
 
-    /// Why the last exchange with the store failed.
-    pub(crate) fn trouble(&self) -> Option<String> {
-        lock(&self.trouble).clone()
+    pub(crate) fn status(&self) -> Status {
+        let (current, problems) = self.health.problems();
+        Status { current, problems, clock: lock(&self.clock_doubt).clone() }
+    }
+
+    /// `None` without Redis.
+    pub(crate) async fn survey(&self) -> Option<Survey> {
+        self.shared.as_ref()?.survey().await.ok()
     }
 
     /// False until Redis has been read once: till then this node may lack revocations of any age.
     pub(crate) fn is_caught_up(&self) -> bool {
-        self.caught_up.load(Ordering::Relaxed)
+        self.health.was_ever_confirmed()
     }
 
     pub(crate) fn find(&self, marks: &Marks) -> Option<Hit> {
@@ -135,8 +139,7 @@ impl Store {
 
     /// Returns once the revocations are durable.
     pub(crate) async fn revoke(&self, revocations: Vec<Revocation>) -> Result<Vec<Revocation>, StoreError> {
-        let earlier = self.get(revocations.iter().map(Revocation::id).collect()).await?;
-        let now = clock::now_millis();
+        let (now, earlier) = self.get(revocations.iter().map(Revocation::id).collect()).await?;
         let records =
             revocations.into_iter().zip(earlier).map(|(new, earlier)| Record::revoking(new, earlier.as_ref(), now));
         self.put(records.collect()).await
@@ -144,8 +147,8 @@ impl Store {
 
     /// Returns the revocations that there were to undo.
     pub(crate) async fn undo(&self, realm: &str, ids: Vec<Id>) -> Result<Vec<Revocation>, StoreError> {
-        let now = clock::now_millis();
-        let own = self.get(ids).await?.into_iter().flatten().filter(|record| record.revocation.realm == realm);
+        let (now, earlier) = self.get(ids).await?;
+        let own = earlier.into_iter().flatten().filter(|record| record.revocation.realm == realm);
         self.put(own.filter_map(|record| record.undoing(now)).collect()).await
     }
 
@@ -157,50 +160,36 @@ impl Store {
         after: i64,
     ) -> Result<(Vec<Revocation>, Option<i64>), StoreError> {
         let realm = realm.to_owned();
-        let page = self.locally(move |local| lock(&local.file).0.in_force(&realm, lapsed_by, after, PAGE)).await?;
-        let next = page.last().filter(|_| page.len() == PAGE).map(|last| last.seq);
-        Ok((page.into_iter().map(|stored| stored.record.revocation).collect(), next))
+        self.locally(move |local| local.list(&realm, lapsed_by, after)).await
     }
 
-    /// Whether `session` may use the `jti`: it is the first to ask, or it has asked before.
-    pub(crate) async fn spend(
-        &self,
-        realm: &str,
-        jti: &str,
-        session: &str,
-        exp: Option<i64>,
-    ) -> Result<bool, StoreError> {
-        let drop_at = exp.map(|exp| exp + KEPT_AFTER_EXPIRY);
-        let spend = Spend { id: Id::of(realm, Kind::Jti, jti), session: session.into(), drop_at };
-        // The embedded store has the last word even with Redis, which may have lost its data or be newly added.
-        if let Some(shared) = &self.shared
-            && shared.spend(&spend, self.leeway.load(Ordering::Relaxed)).await? != session
-        {
-            return Ok(false);
-        }
-        Ok(self.locally(move |local| lock(&local.file).0.spend(&spend)).await? == session)
+    fn leeway(&self) -> i64 {
+        self.leeway.load(Ordering::Relaxed)
     }
 
-    /// Whether a session on this node has used the `jti`.
-    pub(crate) async fn is_spent(&self, realm: &str, jti: &str) -> Result<bool, StoreError> {
-        let id = Id::of(realm, Kind::Jti, jti);
-        self.locally(move |local| lock(&local.file).0.holder_of(id)).await.map(|holder| holder.is_some())
-    }
-
-    /// The newest record of each id, here or in Redis.
-    async fn get(&self, ids: Vec<Id>) -> Result<Vec<Option<Record>>, StoreError> {
-        let mut remote = match &self.shared {
-            Some(shared) => shared.get(&ids).await?.into_iter(),
-            None => Vec::new().into_iter(),
+    /// The time in milliseconds, and the newest record of each id, here or in Redis. A fleet stamps its writes by
+    /// Redis's clock, so that a node whose own is wrong cannot put them out of order.
+    async fn get(&self, ids: Vec<Id>) -> Result<(i64, Vec<Option<Record>>), StoreError> {
+        let (now, remote) = match &self.shared {
+            Some(shared) => shared.get(&ids).await?,
+            None => (clock::now_millis(), Vec::new()),
         };
+        // A record that is damaged in Redis is replaced by the write.
+        let remote: HashMap<Id, Record> =
+            remote.into_iter().flatten().map(|record| (record.revocation.id(), record)).collect();
+        let is_alone = self.shared.is_none();
         let newest = move |local: &Local| {
-            let file = lock(&local.file);
-            let both = |id: &Id| {
-                Ok([file.0.get(*id)?, remote.next().flatten()].into_iter().flatten().max_by_key(|record| record.stamp))
+            let saved = local.read(|file| ids.iter().map(|id| file.get(*id)).collect::<Result<Vec<_>, _>>());
+            // In a fleet, a file that cannot be read must not keep the write from Redis.
+            let saved = if is_alone { saved? } else { saved.unwrap_or_default() };
+            let mut saved = saved.unwrap_or_default().into_iter();
+            let newest = |id: &Id| {
+                let copies = [saved.next().flatten(), local.index.get(*id), remote.get(id).cloned()];
+                copies.into_iter().flatten().max_by_key(|record| record.stamp)
             };
-            ids.iter().map(both).collect()
+            Ok(ids.iter().map(newest).collect())
         };
-        self.locally(newest).await
+        Ok((now, self.locally(newest).await?))
     }
 
     async fn put(&self, records: Vec<Record>) -> Result<Vec<Revocation>, StoreError> {
@@ -209,8 +198,19 @@ impl Store {
                 shared.merge(page).await?;
             }
         }
+        let is_shared = self.shared.is_some();
         self.locally(move |local| {
-            local.merge(&records).map(|()| records.into_iter().map(|record| record.revocation).collect())
+            let saved = local.write(|file| file.merge(&records));
+            if saved.is_ok() || is_shared {
+                local.hold(&records);
+            }
+            match saved {
+                Ok(()) => Ok(records.into_iter().map(|record| record.revocation).collect()),
+                Err(error) if is_shared => {
+                    Err(StoreError(format!("it is in force through Redis, but not on disk: {error}")))
+                }
+                Err(error) => Err(error),
+            }
         })
         .await
     }
@@ -219,29 +219,6 @@ impl Store {
         &self,
         work: impl FnOnce(&Local) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let local = self.local.clone();
-        tokio::task::spawn_blocking(move || work(&local)).await.map_err(|error| StoreError(error.to_string()))?
-    }
-}
-
-impl Local {
-    fn merge(&self, records: &[Record]) -> Result<(), StoreError> {
-        lock(&self.file).0.merge(records)?;
-        self.update_index()
-    }
-
-    /// Takes in what this process or another has written since the last time.
-    fn update_index(&self) -> Result<(), StoreError> {
-        loop {
-            let (file, Some(seq)) = &mut *lock(&self.file) else { return Ok(()) };
-            let page = file.since(*seq, PAGE)?;
-            for stored in &page {
-                self.index.apply(stored.id, &stored.record);
-                *seq = stored.seq;
-            }
-            if page.len() < PAGE {
-                return Ok(());
-            }
-        }
+        self.local.blocking(work).await
     }
 }

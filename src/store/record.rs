@@ -1,5 +1,6 @@
 //! A revocation, and the marks by which a token is looked up among them.
 
+use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
@@ -11,6 +12,10 @@ pub(super) const KEPT_AFTER_EXPIRY: i64 = 86_400;
 const UNDO_KEPT: i64 = 30 * 86_400;
 /// An `iat` further ahead than this, such as one in milliseconds, says nothing about when the token was made.
 const BELIEVABLE_SKEW: f64 = 30.0;
+/// Records are compared in buckets, by the first three hex digits of their id.
+pub(super) const BUCKETS: usize = 4096;
+/// Fingerprints and their sums stay below this, so that one fits beside its bucket in a score of Redis.
+pub(super) const FINGERPRINT_SPAN: u64 = 1 << 40;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -48,6 +53,10 @@ impl Id {
         let mut id = Self::default();
         id.0.copy_from_slice(&hash.finalize()[..16]);
         id
+    }
+
+    pub(super) fn bucket(self) -> usize {
+        usize::from(u16::from_be_bytes([self.0[0], self.0[1]]) >> 4)
     }
 
     pub(crate) fn to_hex(self) -> String {
@@ -108,18 +117,42 @@ impl Record {
         }
     }
 
+    /// Whether `other` would add nothing to this.
+    pub(super) fn covers(&self, other: &Self) -> bool {
+        other.clone().joined(Some(self)) == *self
+    }
+
     pub(super) fn undoing(self, now_ms: i64) -> Option<Self> {
         (!self.undone).then(|| Self { undone: true, stamp: now_ms.max(self.stamp + 1), ..self })
     }
 
     /// When the record may be deleted, not counting any `exp_leeway`.
     pub(super) fn drop_at(&self) -> Option<i64> {
-        if self.undone {
-            return Some(self.stamp / 1000 + UNDO_KEPT);
-        }
-        let Revocation { revoked_at, expires_at, .. } = self.revocation;
-        expires_at.map(|expires_at| expires_at.max(revoked_at).saturating_add(KEPT_AFTER_EXPIRY))
+        drop_at(self.undone.then_some(self.stamp), self.revocation.revoked_at, self.revocation.expires_at)
     }
+}
+
+pub(super) fn drop_at(undone_at_ms: Option<i64>, revoked_at: i64, expires_at: Option<i64>) -> Option<i64> {
+    match undone_at_ms {
+        Some(stamp) => Some(stamp / 1000 + UNDO_KEPT),
+        None => expires_at.map(|expires_at| expires_at.max(revoked_at).saturating_add(KEPT_AFTER_EXPIRY)),
+    }
+}
+
+/// A time in 32 bits, as memory holds it. It saturates in 2106, which reads as "never".
+pub(super) fn narrow(time: Option<i64>) -> u32 {
+    time.map_or(u32::MAX, |time| time.clamp(0, u32::MAX.into()) as u32)
+}
+
+/// Tells one state of a record from another. `times` are those of its revocation, unless that is undone.
+/// Redis stores it, so the way it is made never changes. SHA-1 is the one hash that its scripts have.
+pub(super) fn fingerprint(id: Id, stamp: i64, times: Option<[u32; 2]>) -> u64 {
+    let text = match times {
+        Some([revoked_at, expires_at]) => format!("{} {stamp} {revoked_at} {expires_at}", id.to_hex()),
+        None => format!("{} {stamp} undone", id.to_hex()),
+    };
+    let hash = digest(&SHA1_FOR_LEGACY_USE_ONLY, text.as_bytes());
+    hash.as_ref()[..5].iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
 }
 
 /// Everything by which one token can be revoked.

@@ -131,7 +131,7 @@ fn data_in_redis_that_is_damaged_or_too_new_stops_the_start() {
     for (damage, cause) in [
         ("hset roomkey:meta version 2", "format version 2"),
         ("set roomkey:log junk", "damaged"),
-        ("zadd roomkey:log 1 lost", "damaged"),
+        ("hset roomkey:records 00000000000000000000000000000000 junk", "damaged"),
     ] {
         redis.cli("flushall");
         redis.cli(damage);

@@ -70,7 +70,7 @@ pub(super) fn inspect(call: &Call<'_>) -> Reply {
         "loaded_at_ms": call.site.loaded_at_ms,
         "now_ms": crate::clock::now_millis(),
         "reload_error": *lock(&call.app.reload_error),
-        "store": {"revocations": call.app.store.len(), "trouble": call.app.store.trouble()},
+        "store": describe_store(&call.app.store),
         "realms": realms.sorted().into_iter().map(describe_realm).collect::<Vec<_>>(),
         "hosted_key_count": realms.folder.count(),
         "hosted_keys": hosted,
@@ -78,6 +78,14 @@ pub(super) fn inspect(call: &Call<'_>) -> Reply {
         "shims": call.app.shims.recent(),
         "refusals": call.app.journal.latest(),
     }))
+}
+
+fn describe_store(store: &crate::store::Store) -> Value {
+    let status = store.status();
+    let mut described = json!(status);
+    described["revocations"] = store.len().into();
+    described["trouble"] = status.problems.first().map(|trouble| trouble.why.as_str()).into();
+    described
 }
 
 fn describe_realm(realm: &Realm) -> Value {
