@@ -3,22 +3,18 @@
 local formdecode = require "util.http".formdecode;
 local sasl = require "util.sasl";
 local new_uuid = require "util.uuid".generate;
-local events, find, type = prosody.events, string.find, type;
+local events, type = prosody.events, type;
 
-local roomkey = module:depends("roomkey");
-local sessions, printable = roomkey.sessions, roomkey.sessions.printable;
-local site = roomkey.attach(module, module.host);
+local core = module:depends("roomkey").core;
+local endings, fields, grants, login, resumable = core.endings, core.fields, core.grants, core.login, core.resumable;
+local printable = core.text.printable;
+local site = core.sites.of(module.host);
+core.reports.add(module, module.host, module.name, site);
 
 local counters = {};
 for _, name in ipairs { "success", "verify_fail", "pre_fetch_fail", "post_auth_fail", "ban" } do
 	counters[name] = module:measure(name, "counter");
 end
-
----@class Failure
----@field error string the SASL condition
----@field reason? string
----@field hint? string
----@field undecided? boolean
 
 --- A token is long and has nothing to decode, so plain searches get through it much sooner than patterns do.
 ---@param text string
@@ -56,50 +52,19 @@ else
 	module:hook_global("websocket-session", read_url, 1);
 end
 
---- The room that the URL announces, spelt as the client will spell it. A wrong guess costs one more round trip.
----@param session table
----@return string?
-local function announced_room(session)
-	local room, prefix = session.jitsi_web_query_room, session.jitsi_web_query_prefix or "";
-	if type(room) ~= "string" or room == "" then return nil; end
-	if prefix == "" and not find(room, "[^a-z0-9]") then return room; end -- the usual name needs no rewriting
-	room = room:gsub("[^%w%%%-_.!~*'()]", function (char) return ("%%%02x"):format(char:byte()); end);
-	return (prefix == "" and room or "[" .. prefix .. "]" .. room):lower();
-end
+local banned = { error = "not-allowed", reason = "user is banned", hint = "a module refused it in jitsi-access-ban-check" };
+local login_events = {
+	"pre-jitsi-authentication-fetch-key"; "jitsi-authentication-token-verified"; "jitsi-access-ban-check";
+	"pre-jitsi-authentication"; "post-jitsi-authentication";
+};
 
----@param session table
----@param earlier table? the session that this one is to resume
----@return Failure?
-local function verify(session, earlier)
-	local token, public_key = session.auth_token, session.public_key;
-	if token == nil then
-		return not site.allow_empty_token and { error = "not-allowed", reason = "token required" } or nil;
+--- Whether any module takes part in a login, and so may set fields of its own.
+---@return boolean
+local function has_listeners()
+	for _, name in ipairs(login_events) do
+		if events.get_handlers(name) then return true; end
 	end
-	-- A session and the connections that resume it are one use of a single-use token.
-	local use = earlier and earlier.roomkey_use or sessions.new_use();
-	if earlier then earlier.roomkey_use = use; end
-	session.roomkey_use, session.roomkey_resuming = use, earlier and true;
-	local is_spent = earlier and earlier.roomkey and earlier.roomkey.token == token;
-
-	local daemon, realm, room = site.daemon, site.realm, announced_room(session);
-	local answer = daemon:ask("login", {
-		realm = realm; token = token; public_key = public_key; session = not is_spent and use or nil;
-		room = room; prefix = session.jitsi_web_query_prefix;
-	});
-	if session.destroyed then
-		session.base_type = "c2s"; -- mod_saslauth reads this even from a session that is gone
-		return { error = "not-allowed", reason = "Connection closed", undecided = true };
-	elseif answer.allowed ~= true or type(answer.claims) ~= "table" then
-		return { error = answer.condition or "not-allowed", reason = answer.reason, hint = answer.hint, undecided = answer.undecided };
-	end
-
-	local claims = answer.claims;
-	sessions.admit(session, { token = token, public_key = public_key, admissions = {} }, daemon, realm, answer, room);
-	sessions.set_claims(session, claims, answer.room_claim or claims.room);
-	events.fire_event("jitsi-authentication-token-verified", { session = session, claims = claims });
-	if session.contextRequired and claims.context == nil then
-		return { error = "not-allowed", reason = "jwt missing required context claim" };
-	end
+	return false;
 end
 
 ---@param event_name string
@@ -108,7 +73,7 @@ end
 local function veto(event_name, session)
 	local result = events.fire_event(event_name, session);
 	if type(result) == "table" and result.res == false then
-		return { error = result.error or "not-allowed", reason = result.reason };
+		return { error = result.error or "not-allowed", reason = result.reason, hint = "a module refused it in " .. event_name };
 	end
 end
 
@@ -119,8 +84,8 @@ end
 local function refuse(session, counter, failure)
 	module:log("warn", "Error verifying token err:%s, reason:%s tenant:%s room:%s hint:%s",
 		printable(failure.error), printable(failure.reason), printable(session.jitsi_web_query_prefix),
-		printable(session.jitsi_web_query_room), printable(failure.hint or "none"));
-	sessions.clear(session);
+		printable(session.jitsi_web_query_room), printable(failure.hint));
+	grants.drop(session);
 	counters[counter](1);
 	return failure;
 end
@@ -131,14 +96,15 @@ end
 ---@return Failure? failure
 ---@return string? username if a module chose one
 local function authenticate(session, earlier)
+	local snapshot = has_listeners() and fields.snapshot(session);
 	local failure = veto("pre-jitsi-authentication-fetch-key", session);
 	if failure then return refuse(session, "pre_fetch_fail", failure); end
 
-	failure = verify(session, earlier);
+	failure = login.verify(session, site, earlier);
 	if failure then return refuse(session, "verify_fail", failure); end
 
 	if events.fire_event("jitsi-access-ban-check", session) == false then
-		return refuse(session, "ban", { error = "not-allowed", reason = "user is banned" });
+		return refuse(session, "ban", banned);
 	end
 	local username = events.fire_event("pre-jitsi-authentication", session);
 
@@ -146,9 +112,12 @@ local function authenticate(session, earlier)
 	if failure then return refuse(session, "post_auth_fail", failure); end
 
 	session._jitsi_auth_done = true;
+	grants.complete(session, snapshot);
 	return nil, username or nil;
 end
-roomkey.authenticators[module.host] = authenticate;
+
+site.authenticate = authenticate;
+function module.unload() site.authenticate = nil; end
 
 local provider = {};
 function provider.test_password() return nil, "Password based auth not supported"; end
@@ -162,9 +131,11 @@ function provider.delete_user() return nil; end
 ---@return table
 function provider.get_sasl_handler(session)
 	local function log_in(handler)
-		local earlier = sessions.find_resumable(module.host, session.previd);
+		local earlier = resumable.find(module.host, session.previd);
 		local earlier_name = earlier and earlier.username;
 		local failure, username = authenticate(session, earlier);
+		if failure and failure.undecided then endings.close_unjudged(session, failure.reason, earlier ~= nil); end
+		if session.destroyed then session.base_type = "c2s"; end -- mod_saslauth reads this even from a session that is gone
 		if failure then return false, failure.error, failure.reason; end
 		handler.username = username or earlier_name;
 		counters.success(1);

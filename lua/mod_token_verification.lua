@@ -7,25 +7,31 @@
 local configmanager = require "core.configmanager";
 local jid = require "util.jid";
 local st = require "util.stanza";
+local hosts = module:require "roomkey/hosts";
 
-local parent = module:context(module.host:match("^[^.]+%.(.+)") or module.host);
-if parent:get_option("authentication") ~= "token" and not parent:get_option("app_id") and not parent:get_option("roomkey_realm") then
+local parent = module:context(hosts.parent(module.host) or module.host);
+if not hosts.has_token_options(parent.host) then
 	module:log_status("error", "Joins are not checked: the parent host %s has no token configuration", parent.host);
 	return;
 end
 
-local roomkey = module:depends("roomkey");
-local sessions, printable = roomkey.sessions, roomkey.sessions.printable;
-local site = roomkey.attach(module, parent.host);
+local core = module:depends("roomkey").core;
+local fields, grants, rooms, verdicts, printable = core.fields, core.grants, core.rooms, core.verdicts, core.text.printable;
+local site = core.sites.of(parent.host);
+core.reports.add(module, module.host, module.name, site);
+
+rooms.guarded[module.host] = site;
+function module.unload() rooms.guarded[module.host] = nil; end
 
 local count_success = module:measure("success", "counter");
 local count_failure = module:measure("fail", "counter");
 
-local admins, allowlist, moderation_needs_token, is_visitor_node;
+local admins, allowlist, moderation_needs_token, host_must_moderate, is_visitor_node;
 local function read_options()
 	admins = module:get_option_inherited_set("admins", {}) / jid.prep;
 	allowlist = module:get_option_set("token_verification_allowlist", {});
 	moderation_needs_token = module:get_option_boolean("token_verification_require_token_for_moderation", false);
+	host_must_moderate = module:get_option_boolean("roomkey_host_must_moderate", parent:get_option_boolean("roomkey_host_must_moderate"));
 	is_visitor_node = (module:get_option("main_domain") or parent:get_option("main_domain")) ~= nil;
 end
 read_options();
@@ -38,97 +44,33 @@ for _, config in pairs(configmanager.getconfig()) do
 	end
 end
 
-local mismatch = { reason = "Room and token mismatched" };
-local no_such_room = { reason = "Room does not exist", condition = "room-does-not-exist" };
-local login_required = { reason = "Authentication required", condition = "authentication-required" };
-local token_required = { reason = "Room name cannot be matched to the one from token.", condition = "room-name-does-not-match" };
-
----@param address string
----@return table? room
-local function find_room(address)
-	local muc = prosody.hosts[module.host].modules.muc;
-	local room = muc and muc.get_room_from_jid(jid.bare(address));
-	return room and not room._data.destroyed and room or nil;
-end
-
+--- Those for whom no token is looked at.
 ---@param session table
 ---@param from string
 ---@return boolean
-local function is_exempt(session, from)
-	local user = jid.bare(from);
-	return admins:contains(user) or allowlist:contains(user) or allowlist:contains(jid.host(from))
-		or (is_visitor_node and session.type == "s2sin");
+local function is_unchecked(session, from)
+	return site.is_idle or admins:contains(jid.bare(from)) or (is_visitor_node and session.type == "s2sin");
 end
 
---- Another authentication module, or the stock one before a switch without a restart, may have taken a token too.
---- Its holder is no guest, so the daemon must judge that token like any other.
----@param session table
----@return Login?
-local function login_of(session)
-	if not session.roomkey and sessions.has_claims(session) then
-		session.roomkey = { token = session.auth_token or "", public_key = session.public_key, admissions = {} };
-	end
-	return session.roomkey;
-end
-
---- Makes sure that the session has a verdict on the room. Only the session's own stanzas may wait.
----@param session table
----@param room table
-local function fetch_verdict(session, room)
-	local login, node = login_of(session), jid.node(room.jid) or "";
-	local daemon, realm = site.daemon, site.realm;
-	if not login or sessions.verdict_on(login, realm, node) then return; end
-	if not session.thread or session.thread.thread ~= coroutine.running() then return; end
-	local question = {
-		realm = realm; token = login.token; public_key = login.public_key;
-		room = node; prefix = session.jitsi_web_query_prefix;
-	};
-	local admission = login.admissions[realm];
-	local verdict;
-	if admission then
-		question.handle = admission.handle;
-		verdict = daemon:ask("join", question);
-	else
-		-- It logged in elsewhere, so this realm's times, single use and revocations have yet to apply.
-		session.roomkey_use = session.roomkey_use or sessions.new_use();
-		question.session = session.roomkey_use;
-		verdict = daemon:ask("login", question);
-		if verdict.allowed == true and session.roomkey == login then sessions.admit(session, login, daemon, realm, verdict); end
-		verdict = verdict.allowed == true and (verdict.join or mismatch) or verdict;
-	end
-	sessions.set_verdict(login, realm, node, verdict);
+--- Those who enter any room. A token that they bring still counts only in the rooms that it opens.
+---@param from string
+---@return boolean
+local function is_listed(from)
+	return allowlist:contains(jid.bare(from)) or allowlist:contains(jid.host(from));
 end
 
 ---@param session table
----@param room table
----@return Answer? refusal
-local function judge(session, room)
-	local login, is_closed_to_guests = login_of(session), room._data.allowUnauthenticatedAccess == false;
-	if not login then
-		if site.allow_empty_token then return is_closed_to_guests and login_required or nil; end
-		return site.enable_domain_verification and site.asap_require_room_claim and token_required or nil;
+---@param stanza table
+---@param refusal Answer
+local function refuse(session, stanza, refusal)
+	module:log("warn", "%s is not allowed to join %s err:%s reason:%s hint:%s", stanza.attr.from, printable(stanza.attr.to),
+		refusal.condition or refusal.code or "none", printable(refusal.reason), printable(refusal.hint));
+	local reply = st.error_reply(stanza, "cancel", "not-allowed", refusal.reason);
+	if refusal.condition then
+		reply:get_child("error"):add_direct_child(st.stanza(refusal.condition, { xmlns = "http://jitsi.org/jitmeet" }));
 	end
-	local node = jid.node(room.jid) or "";
-	local verdict = sessions.verdict_on(login, site.realm, node) or mismatch;
-	if verdict.allowed ~= true then
-		sessions.set_verdict(login, site.realm, node, nil); -- the next try asks again
-		return verdict;
-	elseif verdict.tenant_mismatch then
-		session.jitsi_meet_tenant_mismatch = true;
-		module:log("warn", "Tenant differs: url_tenant:%s token_tenant:%s",
-			printable(session.jitsi_web_query_prefix), printable(session.jitsi_meet_str_tenant));
-		return is_closed_to_guests and mismatch or nil;
-	end
-end
-
----@param session table
----@param room table
-local function remember_room(session, room)
-	local rooms = session.jitsi_meet_verified_rooms or {};
-	for address in pairs(rooms) do
-		if jid.host(address) == module.host and not find_room(address) then rooms[address] = nil; end
-	end
-	session.jitsi_meet_verified_rooms, rooms[room.jid] = rooms, true;
+	session.send(reply);
+	count_failure(1);
 end
 
 ---@param event table
@@ -136,58 +78,84 @@ end
 ---@return true? refused
 local function guard(event, room)
 	local session, stanza = event.origin, event.stanza;
-	-- Other modules would take a token that nobody verified for a login.
-	if not login_of(session) then session.auth_token = nil; end
-	if not is_exempt(session, stanza.attr.from) then
-		local refusal = not room and no_such_room or judge(session, room);
-		if refusal then
-			module:log("warn", "%s is not allowed to join %s err:%s reason:%s hint:%s", stanza.attr.from, printable(stanza.attr.to),
-				refusal.condition or refusal.code or "none", printable(refusal.reason), printable(refusal.hint or "none"));
-			local reply = st.error_reply(stanza, "cancel", "not-allowed", refusal.reason);
-			if refusal.condition then
-				reply:get_child("error"):add_direct_child(st.stanza(refusal.condition, { xmlns = "http://jitsi.org/jitmeet" }));
-			end
-			session.send(reply);
-			count_failure(1);
+	if not site.is_idle then fields.clear_unverified(session); end
+	if not is_unchecked(session, stanza.attr.from) then
+		local address, listed = room and room.jid or jid.bare(stanza.attr.to), is_listed(stanza.attr.from);
+		local grant = listed and session.roomkey or not listed and verdicts.grant_of(session);
+		local refusal = (grant or not listed) and verdicts.judge(session, site, jid.node(address) or "", room);
+		if not listed and (refusal or not room) then
+			refuse(session, stanza, room and refusal or verdicts.no_such_room);
 			return true;
+		elseif refusal then
+			module:log("info", "%s joins %s by the allowlist, where its token does not count: %s",
+				stanza.attr.from, printable(address), printable(refusal.hint));
 		end
-		remember_room(session, room);
+		if session.full_jid then grants.enter(session, address, not refusal); end
 	end
 	count_success(1);
 end
 
+--- Only the session's own stanzas may wait.
+---@param session table
+---@param address string
+local function fetch_verdict(session, address)
+	if session.thread and session.thread.thread == coroutine.running() then verdicts.fetch(session, site, jid.node(address) or ""); end
+end
+
 module:hook("presence/full", function (event)
 	local session, stanza = event.origin, event.stanza;
-	if stanza.attr.type ~= nil or not login_of(session) then return; end
-	local room = find_room(stanza.attr.to);
-	if room and not room:get_occupant_jid(stanza.attr.from) and not is_exempt(session, stanza.attr.from) then
-		fetch_verdict(session, room);
-		if session.destroyed then return true; end
-		if session.roomkey_resuming then sessions.close_rivals(session); end
-	end
+	local from, to = stanza.attr.from, stanza.attr.to;
+	if stanza.attr.type ~= nil or not (session.roomkey or fields.has_claims(session)) then return; end
+	local room = rooms.find(to);
+	if (room and room:get_occupant_jid(from)) or is_unchecked(session, from) then return; end
+	if is_listed(from) or (room and verdicts.grant_of(session)) then fetch_verdict(session, to); end
+	if session.destroyed then return true; end
 end, 1000);
 
 module:hook("muc-room-pre-create", function (event) return guard(event, nil); end, 99);
 module:hook("muc-occupant-pre-join", function (event) return guard(event, event.room); end, 99);
 
+-- Other modules turn claims into rights in these events. A session that is also in a room which its token does not
+-- open shows its claims for their duration alone.
+for _, name in ipairs { "muc-room-pre-create", "muc-occupant-pre-join", "muc-occupant-joined" } do
+	module:wrap_event(name, function (run_handlers, _, event)
+		local session = event.origin or {};
+		grants.show_for(session, event.room and event.room.jid);
+		local result = run_handlers(name, event);
+		grants.show_for(session, nil);
+		return result;
+	end);
+end
+
 -- Fired before a resuming session takes on another token's claims.
 module:hook_global("jitsi-verify-session-rooms", function (event)
 	local session = event.session;
-	for address in pairs(session.jitsi_meet_verified_rooms or {}) do
-		local room = jid.host(address) == module.host and find_room(address);
+	for address in pairs(not site.is_idle and session.jitsi_meet_verified_rooms or {}) do
+		local room = jid.host(address) == module.host and rooms.find(address);
 		if room then
-			fetch_verdict(session, room);
-			local refusal = judge(session, room);
-			if refusal then return { res = false, room = address, error = refusal.condition, reason = refusal.reason }; end
+			if verdicts.grant_of(session) then fetch_verdict(session, address); end
+			local refusal = verdicts.judge(session, site, jid.node(address) or "", room);
+			if refusal then
+				return { res = false, room = address, error = refusal.condition, reason = refusal.reason, undecided = refusal.undecided };
+			end
 		end
 	end
 end);
 
+-- Jitsi's mod_muc_wait_for_host asks this, and by itself takes any token's holder for the host.
+module:hook("room_has_host", function (event)
+	local grant = event.session.roomkey;
+	if host_must_moderate and not (grant and not grant.hidden and grants.has_right(grant, "moderator")) then return false; end
+end, 10);
+
 for _, target in ipairs { "bare", "host" } do
 	module:hook("iq-set/" .. target .. "/http://jabber.org/protocol/muc#owner:query", function (event)
 		local session, stanza = event.origin, event.stanza;
-		local may_moderate = admins:contains(jid.bare(stanza.attr.from)) or (session.auth_token and session.jitsi_meet_room);
-		if moderation_needs_token and not may_moderate then
+		if not moderation_needs_token or site.is_idle or admins:contains(jid.bare(stanza.attr.from)) then return; end
+		grants.show_for(session, jid.bare(stanza.attr.to));
+		local has_token = session.auth_token and session.jitsi_meet_room;
+		grants.show_for(session, nil);
+		if not has_token then
 			session.send(st.error_reply(stanza, "cancel", "not-allowed", "Room modification disabled for guests"));
 			return true;
 		end

@@ -17,10 +17,14 @@ local unavailable = "The token service (roomkey) is unavailable";
 ---@field hint? string
 ---@field condition? string
 ---@field undecided? boolean nobody has judged the token
+---@field status? integer unless it is 200
 
 ---@class Daemon
 ---@field name string its address, without any credentials
+---@field address string roomkey_url
 ---@field pool? Pool absent if the options are unusable
+---@field watch_pool? Pool so that no storm of logins holds up a revocation
+---@field cannot_watch? Answer what logins get while their sessions could not be watched
 ---@field head? string
 ---@field path? string
 local daemon = {};
@@ -30,9 +34,10 @@ daemon.__index = daemon;
 local daemons = {};
 
 ---@param hint string
+---@param status integer?
 ---@return Answer
-function daemon:no_answer(hint)
-	return { undecided = true, code = "daemon_unavailable", reason = unavailable, hint = self.name .. ": " .. hint };
+function daemon:no_answer(hint, status)
+	return { undecided = true, status = status, code = "daemon_unavailable", reason = unavailable, hint = self.name .. ": " .. hint };
 end
 
 --- Waits for the answer without blocking Prosody, so it needs an async context.
@@ -44,17 +49,17 @@ function daemon:ask(route, question)
 	local thread, is_main = running(); -- as async.ready() does, without its pcall on every login
 	if is_main or not thread then return self:no_answer("cannot wait for it here"); end
 	local body, content_type = encode(question);
-	local request = self.pool:exchange(
+	local request = (route == "watch" and self.watch_pool or self.pool):exchange(
 		"POST " .. self.path .. route .. self.head .. content_type .. "\r\nContent-Length: " .. #body .. "\r\n\r\n" .. body);
 	local code = request.code;
 	if not code then return self:no_answer(request.problem); end
 	local answer = (request.content_type == outlined_type and decode_outlined or decode_json)(request.body);
 	if type(answer) ~= "table" or (code ~= 200 and type(answer.reason) ~= "string") then
-		return self:no_answer(("its answer, with status %d, is not roomkey's"):format(code));
+		return self:no_answer(("its answer, with status %d, is not roomkey's"):format(code), code);
 	elseif code == 400 or code == 404 or answer.code == "api_token_required" then
-		return self:no_answer(("%s: %s"):format(answer.reason, answer.hint));
+		return self:no_answer(("%s: %s"):format(answer.reason, answer.hint), code);
 	elseif code ~= 200 then
-		answer.allowed, answer.undecided = false, code >= 500;
+		answer.allowed, answer.undecided, answer.status = false, code >= 500, code;
 	end
 	return answer;
 end
@@ -70,11 +75,11 @@ local function of(context)
 	local key = table.concat({ address, api_token, timeout }, "\n");
 	if not daemons[key] then
 		local url = parse_url(address) or {};
-		local self = setmetatable({ name = "roomkey" }, daemon);
+		local self = setmetatable({ name = "roomkey", address = address }, daemon);
 		if (url.scheme == "http" or url.scheme == "https") and url.host and not (address .. api_token):find("%c") then
 			local authority = url.authority:gsub("^.*@", "");
 			local authorization = api_token ~= "" and ("Authorization: Bearer " .. api_token .. "\r\n") or "";
-			self.name, self.pool = url.scheme .. "://" .. authority, new_pool(url, timeout);
+			self.name, self.pool, self.watch_pool = url.scheme .. "://" .. authority, new_pool(url, timeout), new_pool(url, timeout);
 			self.path = (url.path or ""):gsub("/+$", "") .. "/v1/session/";
 			self.head = " HTTP/1.1\r\nHost: " .. authority .. "\r\n" .. authorization .. "Accept: " .. outlined_type .. "\r\nContent-Type: ";
 		end

@@ -2,33 +2,35 @@
 --
 -- A connection carries one request at a time and is closed if that request gives up. So an answer can only reach
 -- the request that asked for it, and a login that waits for a key server holds up no other.
+--
+-- Time is counted in turns of a timer, which does not run while Prosody is busy: that is no fault of the daemon's.
+-- Nor is a long queue, so a request's time starts anew with each answer that it sees go by.
 
 local new_waiter = require "util.async".waiter;
 local connect = require "net.connect".connect;
 local new_parser = require "net.http.parser".new;
-local new_resolver = require "net.resolvers.basic".new;
+local new_resolver = module:require "roomkey/resolver";
 local new_queue = require "util.queue".new;
 local now = require "util.time".monotonic;
 local timer = require "util.timer";
 local verify_identity = require "util.x509".verify_identity;
 local match, sub, tonumber = string.match, string.sub, tonumber;
 
-local most_connections, most_waiting = 128, 1024;
+local most_connections, most_waiting = 128, 25000;
 local longest_idle = 8; -- the daemon closes after 10 s, and a firewall may do so without a word
-local reconnect_every, reconnect_for = 0.1, 1; -- rides out a restart of the daemon
-local shortest_sweep = 0.01;
+local reconnect_for = 1; -- rides out a restart of the daemon
+local tick = 0.1;
 -- Prosody's parser, which reads any other answer and any that comes in pieces, takes four times as long.
 local usual_head = "^HTTP/1%.1 200 OK\r\ncontent%-type: ([^\r]*)\r\ncontent%-length: (%d+)\r\ndate: [^\r]*\r\n\r\n()";
 
 ---@class Request
 ---@field bytes string
----@field wake? fun() resumes the asker; unset once called
+---@field wake fun() resumes the asker
 ---@field body? string of the answer, or nil if there is none
 ---@field code? integer the answer's status
 ---@field content_type? string the answer's
 ---@field problem? string why there is no answer
----@field made_at number
----@field link? Link
+---@field since number on the pool's clock
 
 ---@class Link
 ---@field conn? table
@@ -41,9 +43,14 @@ local usual_head = "^HTTP/1%.1 200 OK\r\ncontent%-type: ([^\r]*)\r\ncontent%-len
 ---@class Pool
 ---@field url table as socket.url parses it
 ---@field timeout number
----@field unanswered table<Request, true>
+---@field clock number
+---@field answered_at number
+---@field unanswered integer
 ---@field has_timer? boolean
+---@field is_serving? boolean
+---@field links table<Link, true>
 ---@field idle Link[] the most recently used last
+---@field reconnecting Request[] each keeps the place of a connection
 ---@field waiting table
 ---@field open integer
 local pool = {};
@@ -52,32 +59,33 @@ pool.__index = pool;
 ---@param request Request
 ---@param problem string? nil if it has its answer
 function pool:finish(request, problem)
-	local wake = request.wake;
-	if not wake then return; end
-	request.wake, request.problem, self.unanswered[request] = nil, problem, nil;
-	wake();
+	request.problem, self.unanswered = problem, self.unanswered - 1;
+	request.wake();
+end
+
+---@return boolean
+function pool:has_room()
+	return self.idle[1] ~= nil or self.open + #self.reconnecting < most_connections;
 end
 
 ---@param link Link
 ---@param problem string?
 function pool:close(link, problem)
 	if link.closed then return; end
-	link.closed, self.open = true, self.open - 1;
+	link.closed, self.links[link], self.open = true, nil, self.open - 1;
 	for i, idle in ipairs(self.idle) do
 		if idle == link then table.remove(self.idle, i); end
 	end
 	if link.conn then link.conn:close(); end
 	local request = link.request;
-	if request and request.wake then
-		request.link = nil;
-		if link.idle_since then
-			-- The daemon may have closed it while the request was on its way. Every request is safe to repeat.
-			self:dispatch(request);
-		elseif now() < request.made_at + math.min(reconnect_for, self.timeout / 2) then
-			timer.add_task(reconnect_every, function () self:dispatch(request); end);
-		else
-			self:finish(request, problem or "connection closed");
-		end
+	link.request = nil;
+	if request and link.idle_since then
+		-- The daemon may have closed it while the request was on its way. Every request is safe to repeat.
+		self:send(request);
+	elseif request and self.clock < request.since + math.min(reconnect_for, self.timeout / 2) then
+		table.insert(self.reconnecting, request);
+	elseif request then
+		self:finish(request, problem or "connection closed");
 	end
 	self:serve_waiting();
 end
@@ -89,15 +97,14 @@ end
 ---@param is_last boolean? on its connection
 function pool:receive(link, code, content_type, body, is_last)
 	local request = link.request;
-	link.request, link.idle_since = nil, now();
-	if request then request.link = nil; end
+	link.request, link.idle_since, self.answered_at = nil, now(), self.clock;
 	if not request or is_last then
 		self:close(link);
 	else
 		self.idle[#self.idle + 1] = link;
-		if self.open >= most_connections then self:serve_waiting(); end -- or none can be waiting
+		if self.unanswered > 1 then self:serve_waiting(); end
 	end
-	if not (request and request.wake) then return; end
+	if not request then return; end
 	request.code, request.content_type, request.body = code, content_type, body;
 	self:finish(request);
 end
@@ -134,78 +141,74 @@ function pool:connect(link)
 		link.is_parsing = true;
 		parser:feed(data);
 	end
-	-- Not every resolver that Prosody can use reads /etc/hosts.
-	local host = url.host == "localhost" and "127.0.0.1" or url.host;
-	local port = tonumber(url.port) or (url.scheme == "https" and 443 or 80);
 	local sslctx = url.scheme == "https" and require "net.http".default.options.sslctx or nil;
-	self.open = self.open + 1;
-	connect(new_resolver(host, port, "tcp", { servername = url.host }), listeners, { sslctx = sslctx });
+	self.links[link], self.open = true, self.open + 1;
+	connect(new_resolver(url), listeners, { sslctx = sslctx });
 end
 
+--- For a request that has a place.
 ---@param request Request
-function pool:dispatch(request)
-	if not request.wake then return; end
+function pool:send(request)
 	local link = self.idle[#self.idle];
-	if link then self.idle[#self.idle] = nil; end
-	if link and now() - link.idle_since > longest_idle then
-		self:close(link);
-		return self:dispatch(request);
-	elseif link then
-		link.request, request.link = request, link;
-		-- Writing to the socket itself saves a turn of the event loop. What it does not take goes the usual way.
-		local sent, _, partly = nil, nil, 0;
-		if link.plain_socket then sent, _, partly = link.plain_socket:send(request.bytes); end
-		if not sent then link.conn:write(request.bytes:sub(math.floor(partly) + 1)); end
-	elseif self.open < most_connections then
-		request.link = { request = request };
-		self:connect(request.link);
-	elseif not self.waiting:push(request) then
-		self:finish(request, ("%d requests are waiting for it already"):format(most_waiting));
-	end
+	if not link then return self:connect({ request = request }); end
+	self.idle[#self.idle], link.request = nil, request;
+	if now() - link.idle_since > longest_idle then return self:close(link); end -- which sends it again
+	-- Writing to the socket itself saves a turn of the event loop. What it does not take goes the usual way.
+	local sent, _, partly = nil, nil, 0;
+	if link.plain_socket then sent, _, partly = link.plain_socket:send(request.bytes); end
+	if not sent then link.conn:write(request.bytes:sub(math.floor(partly) + 1)); end
 end
 
 function pool:serve_waiting()
-	while self.waiting:count() > 0 and (self.idle[1] or self.open < most_connections) do
-		self:dispatch(self.waiting:pop());
+	if self.is_serving then return; end -- connections that fail at once would nest as deep as the queue is long
+	self.is_serving = true;
+	while self.waiting:count() > 0 and self:has_room() do
+		local request = self.waiting:pop();
+		request.since = math.max(request.since, self.answered_at);
+		self:send(request);
 	end
+	self.is_serving = false;
 end
 
---- One timer serves all requests, since one for each would add about 1% to a login.
----@param delay number
-function pool:sweep_in(delay)
-	self.has_timer = true;
-	timer.add_task(math.max(delay, shortest_sweep), function () self:sweep(); end);
-end
-
---- Gives up on the requests whose time is over.
+--- Gives up on the requests whose time is over, and connects again for those that could not.
+---@return number? delay until the next turn
 function pool:sweep()
-	local cutoff, oldest, overdue = now() - self.timeout, math.huge, {};
-	for request in pairs(self.unanswered) do
-		oldest = math.min(oldest, request.made_at);
-		if request.made_at <= cutoff then table.insert(overdue, request); end
+	self.clock = self.clock + tick;
+	local cutoff, problem = self.clock - self.timeout - tick / 2, ("no answer within %g s"):format(self.timeout);
+	while self.waiting:count() > 0 and math.max(self.waiting:peek().since, self.answered_at) < cutoff do
+		self:finish(self.waiting:pop(), problem);
 	end
-	-- Set first, so that neither an error in an asker nor a request that it makes can delay the others.
-	self.has_timer = false;
-	if oldest < math.huge then self:sweep_in(oldest - cutoff); end
-	for _, request in ipairs(overdue) do
-		local link = request.link;
-		if link then
-			link.request, request.link = nil, nil; -- or closing it would send the request again
-			self:close(link);
-		end
-		self:finish(request, ("no answer within %g s"):format(self.timeout));
+	local overdue = {};
+	for link in pairs(self.links) do
+		if link.request and link.request.since < cutoff then table.insert(overdue, link); end
 	end
+	for _, link in ipairs(overdue) do
+		local request = link.request;
+		link.request = nil; -- or closing it would send the request again
+		self:close(link);
+		if request then self:finish(request, problem); end
+	end
+	for _ = 1, #self.reconnecting do self:send(table.remove(self.reconnecting, 1)); end
+	self.has_timer = self.unanswered > 0;
+	return self.has_timer and tick or nil;
 end
 
---- Waits, in an async context, and no longer than the time-out.
+--- Waits, in an async context, for an answer or the time-out.
 ---@param bytes string a whole HTTP request
 ---@return Request finished
 function pool:exchange(bytes)
 	local wait, wake = new_waiter();
-	local request = { bytes = bytes, wake = wake, made_at = now(), link = nil, body = nil }; -- with room for the rest
-	self.unanswered[request] = true;
-	if not self.has_timer then self:sweep_in(self.timeout); end
-	self:dispatch(request);
+	local request = { bytes = bytes, wake = wake, since = self.clock, code = nil, content_type = nil, body = nil };
+	self.unanswered = self.unanswered + 1;
+	if not self.has_timer then
+		self.has_timer = true;
+		timer.add_task(tick, function () return self:sweep(); end);
+	end
+	if self:has_room() then
+		self:send(request);
+	elseif not self.waiting:push(request) then
+		self:finish(request, ("%d requests are waiting for it already"):format(most_waiting));
+	end
 	wait();
 	return request;
 end
@@ -214,7 +217,10 @@ end
 ---@param timeout number seconds for each request
 ---@return Pool
 local function new(url, timeout)
-	return setmetatable({ url = url, timeout = timeout, unanswered = {}, idle = {}, waiting = new_queue(most_waiting), open = 0 }, pool);
+	return setmetatable({
+		url = url; timeout = timeout; clock = 0; answered_at = 0; unanswered = 0;
+		links = {}; open = 0; idle = {}; reconnecting = {}; waiting = new_queue(most_waiting);
+	}, pool);
 end
 
 return { new = new };

@@ -1,104 +1,125 @@
--- Resuming a session (XEP-0198) with another token.
+-- Resuming a session (XEP-0198), perhaps with another token.
 --
 -- Prosody swaps the two sessions in one step, in which nothing may wait. So the token is judged before mod_smacks
 -- sees <resume/>, and the swap only reads the outcome.
 
----@param sessions table roomkey/sessions
----@param authenticators table<string, fun(session: table, earlier: table): table?> by token host
-return function (sessions, authenticators)
-	--- The token host behind a guest host.
-	---@param host string
-	---@return function?
-	local function authenticator_for(host)
-		local context = module:context(host);
-		local only_host = next(authenticators);
-		return authenticators[context:get_option_string("main_muc", ""):match("%.(.+)")]
-			or authenticators[host:match("%.(.+)")]
-			or authenticators[context:get_option_string("muc_mapper_domain_base")]
-			or (next(authenticators, only_host) == nil and authenticators[only_host]) or nil;
-	end
+local core = module:shared("core");
+local endings, fields, grants = core.endings, core.fields, core.grants;
+local resumable, sites, verdicts = core.resumable, core.sites, core.verdicts;
 
-	---@param session table the new connection
-	---@param earlier table
-	---@return boolean
-	local function covers_rooms(session, earlier)
-		local rooms = {};
-		for room in pairs(earlier.jitsi_meet_verified_rooms or {}) do rooms[room] = true; end
-		session.jitsi_meet_verified_rooms = rooms;
-		local result = prosody.events.fire_event("jitsi-verify-session-rooms", { session = session });
-		-- The old connection may have joined one more room during the wait.
-		for room in pairs(earlier.jitsi_meet_verified_rooms or {}) do
-			if not rooms[room] then return false; end
-		end
-		return result ~= false and not (type(result) == "table" and result.res == false);
-	end
+local resume = {};
 
-	---@param event table
-	---@return true? handled
-	local function before_resume(event)
-		local session = event.origin;
-		session.roomkey_adopt = nil;
-		if not session.auth_token or not session.username or session.full_jid then return; end
-		local earlier = sessions.find_resumable(session.host, event.stanza.attr.previd);
-		if not earlier or earlier.username ~= session.username then return; end
+--- For each connection whose grant is to be adopted, the session that it was checked against.
+---@type table<table, table>
+local cleared_for = setmetatable({}, { __mode = "k" });
 
-		if not session.roomkey then
-			if sessions.has_claims(session) then return; end -- another authentication module's business
-			local authenticate = authenticator_for(session.host);
-			if not authenticate then return sessions.clear(session); end
-			local failure = authenticate(session, earlier);
-			if session.destroyed then return true; end
-			if failure and not failure.undecided then
-				sessions.close(session, failure.reason);
-				sessions.close(earlier, failure.reason);
-				return true;
-			elseif failure then
-				return; -- an outage throws nobody out of a meeting
-			end
-		end
-		local covered = covers_rooms(session, earlier);
-		if session.destroyed then return true; end
-		session.roomkey_adopt = covered;
-		if not covered then
-			module:log("warn", "%s resumes with a token that does not cover its rooms, and keeps its claims", earlier.full_jid);
-		end
-	end
-
-	---@param earlier table the session that lives on
-	---@param session table the new connection
-	local function after_resume(earlier, session)
-		earlier.jitsi_breakout_main_jid = session.jitsi_breakout_main_jid or earlier.jitsi_breakout_main_jid;
-		sessions.with_token[session] = nil;
-		-- Prosody paused the connection for our wait, and would wake it through a session that no longer has it.
-		if earlier.conn and earlier.conn.resume then earlier.conn:resume(); end
-		if session.roomkey_adopt then
-			sessions.copy(earlier, session);
-			earlier.roomkey_use, session.roomkey_adopt = session.roomkey_use, nil;
-			sessions.close_rivals(earlier);
-		end
-	end
-
-	---@param host string
-	local function hook_host(host)
-		local events = prosody.hosts[host].events;
-		for _, version in ipairs { 2, 3 } do
-			module:hook_object_event(events, "stanza/urn:xmpp:sm:" .. version .. ":resume", before_resume, 10);
-		end
-		module:hook_object_event(events, "resource-bind", function (event)
-			-- It logged in as if to resume, and did not.
-			local session = event.session;
-			if session.previd and not sessions.has_claims(session) then session.auth_token = nil; end
-			if session.roomkey_resuming then sessions.close_rivals(session); end
-		end);
-		-- Prosody 0.12 has no c2s-session-updated. In 13 the new connection's session is empty by now.
-		module:hook_object_event(events, "smacks-hibernation-end", function (event)
-			after_resume(event.resumed, event.origin);
-			-- Stanzas that came during our wait are queued on that session, which would send them with no sender.
-			if not event.origin.destroyed then event.origin.type = "c2s_destroyed"; end
-		end, 10);
-	end
-
-	module:hook("c2s-session-updated", function (event) after_resume(event.session, event.from_session); end, 1);
-	module:hook("host-activated", hook_host);
-	for host in pairs(prosody.hosts) do hook_host(host); end
+---@param set table<string, true>?
+---@return table<string, true>
+local function copy(set)
+	local copied = {};
+	for key in pairs(set or {}) do copied[key] = true; end
+	return copied;
 end
+
+--- Whether the connection's token opens every room that the session needed one for, or was a guest in.
+---@param connection table
+---@param session table
+---@return boolean covers
+---@return Answer|table? refusal
+local function covers_rooms(connection, session)
+	local grant, previous = connection.roomkey, session.roomkey;
+	connection.jitsi_meet_verified_rooms = copy(session.jitsi_meet_verified_rooms);
+	grant.unopened = previous and previous.unopened and copy(previous.unopened);
+	local asked = copy(grant.unopened);
+	for address in pairs(connection.jitsi_meet_verified_rooms) do asked[address] = true; end
+
+	local result = prosody.events.fire_event("jitsi-verify-session-rooms", { session = connection });
+	if result == false or (type(result) == "table" and result.res == false) then return false, result or nil; end
+	verdicts.review_unopened(connection);
+
+	-- The old connection may have joined one more room during the wait.
+	for _, entered in ipairs { session.jitsi_meet_verified_rooms or {}, session.roomkey and session.roomkey.unopened } do
+		for address in pairs(entered) do
+			if not asked[address] then return false; end
+		end
+	end
+	return true;
+end
+
+--- A guest host verifies no token, so one that a guest brings along is judged here.
+---@param connection table
+---@param session table
+---@return Failure?
+local function log_guest_in(connection, session)
+	local site = sites.behind_guest_host(connection.host);
+	if site then return site.authenticate(connection, session); end
+	fields.clear_unverified(connection);
+end
+
+---@param event table
+---@return true? handled
+function resume.before(event)
+	local connection = event.origin;
+	cleared_for[connection] = nil;
+	if not connection.auth_token or not connection.username or connection.full_jid then return; end
+	local session = resumable.find(connection.host, event.stanza.attr.previd);
+	if not session or session.username ~= connection.username then return; end
+
+	local is_another_module_s = not connection.roomkey and (fields.has_claims(connection) or connection.jitsi_meet_context_user);
+	local failure = not connection.roomkey and not is_another_module_s and log_guest_in(connection, session);
+	if failure and failure.undecided then
+		endings.close_unjudged(connection, failure.reason, true);
+	elseif failure then
+		endings.close(connection, failure.reason);
+		endings.close(session, failure.reason);
+	end
+	if connection.destroyed then return true; end
+
+	local grant = connection.roomkey;
+	if not grant or session.destroyed then return; end
+	local covers, refusal = session.roomkey and session.roomkey.token == grant.token, nil;
+	if grant.stands_in_for and not (covers and grant.stands_in_for == session) then
+		refusal = { undecided = true, reason = "The token could not be checked" };
+	elseif not covers then
+		covers, refusal = covers_rooms(connection, session);
+	end
+	if refusal and refusal.undecided then endings.close_unjudged(connection, refusal.reason, true); end
+	if connection.destroyed then return true; end
+	if covers then
+		cleared_for[connection] = session;
+	else
+		module:log("warn", "%s resumes with a token that does not cover its rooms, and keeps its claims", session.full_jid);
+	end
+end
+
+--- Prosody 13 calls this during the swap, and 0.12 after it.
+---@param session table the one that lives on
+---@param connection table
+function resume.swap(session, connection)
+	session.jitsi_breakout_main_jid = connection.jitsi_breakout_main_jid or session.jitsi_breakout_main_jid;
+	-- Prosody paused the connection for our wait, and would wake it through a session that no longer has it.
+	if session.conn and session.conn.resume then session.conn:resume(); end
+	if cleared_for[connection] == session and connection.roomkey then
+		grants.adopt(session, connection);
+	else
+		grants.drop(connection);
+	end
+	cleared_for[connection] = nil;
+end
+
+--- What is left of the new connection's own session.
+---@param session table
+---@param connection table
+function resume.after(session, connection)
+	if not connection.destroyed then
+		resume.swap(session, connection);
+		-- Stanzas that came during our wait are queued on that session, which would send them with no sender.
+		connection.type = "c2s_destroyed";
+	end
+	-- A ban check that answers late closes the session that it was shown at the login.
+	function connection.close(_, reason)
+		if not session.destroyed then endings.close(session, type(reason) == "table" and reason.text or "Closed by a module"); end
+	end
+end
+
+return resume;

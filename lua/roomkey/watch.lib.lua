@@ -1,96 +1,121 @@
--- Every two seconds: tells the daemon which modules run here, and closes the sessions whose token was revoked.
+-- Every two seconds: asks each site's daemon which grants were revoked, and tells it which modules run here.
 
 local async = require "util.async";
+local timer = require "util.timer";
+local core = module:shared("core");
+local grants, reports, sites, verdicts, printable = core.grants, core.reports, core.sites, core.verdicts, core.text.printable;
+local revoke = module:require "roomkey/revoke";
 
-local interval = 2;
-local handles_per_request, modules_per_request = 500, 100; -- within the daemon's limit on a request
+local interval, thorough_every = 2, 15; -- seconds; rounds
+local handles_per_request = 500; -- within the daemon's limit on a request
 
----@param sessions table roomkey/sessions
----@param modules table<table, { daemon: Daemon, report: table }> by module API
-return function (sessions, modules)
-	local runners, warned, next_report = {}, {}, {};
+local runners, warned = {}, {};
 
-	--- With very many hosts, each turn takes the next hundred.
-	---@param daemon Daemon
-	---@return table[]?
-	local function reports_for(daemon)
-		local all, reports = {}, {};
-		for _, entry in pairs(modules) do
-			if entry.daemon == daemon then table.insert(all, entry.report); end
-		end
-		for i = 1, math.min(#all, modules_per_request) do
-			next_report[daemon] = (next_report[daemon] or 0) % #all + 1;
-			reports[i] = all[next_report[daemon]];
-		end
-		return reports[1] and reports;
+---@param daemon Daemon
+---@param answer table
+local function log_new_warnings(daemon, answer)
+	local lines, known = {}, warned[daemon] or {};
+	for _, warning in ipairs(answer.warnings or {}) do lines[warning.text] = true; end
+	if not answer.generation then
+		lines["Token logins are refused, and no revocation is seen: " .. tostring(answer.hint)] = true;
 	end
-
-	---@param daemon Daemon
-	---@param answer table
-	local function log_new_warnings(daemon, answer)
-		local lines, known = {}, warned[daemon] or {};
-		for _, warning in ipairs(answer.warnings or {}) do lines[warning.text] = true; end
-		if not answer.generation then lines["Token logins are refused: " .. tostring(answer.hint)] = true; end
-		for line in pairs(lines) do
-			if not known[line] then module:log("warn", "%s", sessions.printable(line)); end
-		end
-		warned[daemon] = lines;
+	for line in pairs(lines) do
+		if not known[line] then module:log("warn", "%s", printable(line)); end
 	end
+	warned[daemon] = lines;
+end
 
-	--- Every admission of every session.
-	---@param visit fun(session: table, login: Login, admission: Admission)
-	local function each_admission(visit)
-		for session in pairs(sessions.with_token) do
-			local login = session.roomkey;
-			for _, admission in pairs(login and login.admissions or {}) do visit(session, login, admission); end
+--- An outage stops logins by itself. Something that turns away this question alone, such as a proxy, would not.
+---@param daemon Daemon
+---@param question table
+---@return table answer
+local function ask(daemon, question)
+	local answer = daemon:ask("watch", question);
+	local status = answer.status or 0;
+	if status > 401 and status < 500 then
+		daemon.cannot_watch = daemon:no_answer(("sessions cannot be watched, as /v1/session/watch answers with status %d"):format(status));
+		return daemon.cannot_watch;
+	end
+	return answer;
+end
+
+--- After roomkey_realm has changed, revocations are made in the new realm, which must get to know the grant.
+---@param daemon Daemon
+local function follow_realm(daemon)
+	for _, grant in ipairs(grants.watched()) do
+		local site = grant.site;
+		if site and site.daemon == daemon and site.realm ~= grant.realm then
+			local answer = verdicts.ask_again(grant, {});
+			if answer.undecided then return; end
+			if answer.code == "revoked" then revoke({ grant }); end
 		end
 	end
+end
 
-	---@param daemon Daemon
-	---@param batch { session: table, login: Login, admission: Admission }[]
-	---@return boolean answered
-	local function close_revoked(daemon, batch)
-		local handles, revoked = {}, {};
-		for i, entry in ipairs(batch) do handles[i] = entry.admission.handle; end
-		local answer = daemon:ask("watch", { handles = handles });
-		if not answer.generation then return false; end
-		for _, handle in ipairs(answer.revoked) do revoked[handle] = true; end
-		for _, entry in ipairs(batch) do
-			if not revoked[entry.admission.handle] then
-				entry.admission.generation = answer.generation;
-			elseif entry.session.roomkey == entry.login then
-				module:log("info", "Closing %s: its token was revoked", entry.session.full_jid or entry.session.id);
-				sessions.close(entry.session, "Token has been revoked");
+---@param daemon Daemon
+---@param batch { grant: Grant, admission: Admission }[]
+---@return table answer
+local function check(daemon, batch)
+	local handles, is_revoked, revoked = {}, {}, {};
+	for i, entry in ipairs(batch) do handles[i] = entry.admission.handle; end
+	local answer = ask(daemon, { handles = handles });
+	if not answer.generation then return answer; end
+	for _, handle in ipairs(answer.revoked) do is_revoked[handle] = true; end
+	for _, entry in ipairs(batch) do
+		if is_revoked[entry.admission.handle] then
+			table.insert(revoked, entry.grant);
+		else
+			entry.admission.generation = answer.generation;
+		end
+	end
+	if revoked[1] then revoke(revoked); end
+	return answer;
+end
+
+--- Grants are sent only when the revocations have changed since they were last checked.
+---@param daemon Daemon
+---@param generation string
+---@return { grant: Grant, admission: Admission }[][]
+local function unchecked_batches(daemon, generation)
+	local batches = {};
+	for _, grant in ipairs(grants.watched()) do
+		for _, admission in pairs(grant.admissions) do
+			if admission.generation ~= generation and admission.site.daemon == daemon then
+				if not batches[1] or #batches[#batches] == handles_per_request then table.insert(batches, {}); end
+				table.insert(batches[#batches], { grant = grant, admission = admission });
 			end
 		end
-		return true;
 	end
-
-	--- Sessions are sent only when the revocations have changed since they were last checked.
-	---@param daemon Daemon
-	local function poll(daemon)
-		local answer = daemon:ask("watch", { modules = reports_for(daemon) });
-		log_new_warnings(daemon, answer);
-		if not answer.generation then return; end
-		local batches = {};
-		each_admission(function (session, login, admission)
-			if admission.daemon ~= daemon or admission.generation == answer.generation then return; end
-			if not batches[1] or #batches[#batches] == handles_per_request then table.insert(batches, {}); end
-			table.insert(batches[#batches], { session = session, login = login, admission = admission });
-		end);
-		for _, batch in ipairs(batches) do
-			if not close_revoked(daemon, batch) then return; end
-		end
-	end
-
-	module:add_timer(0, function ()
-		local daemons = {};
-		for _, entry in pairs(modules) do daemons[entry.daemon] = true; end
-		each_admission(function (_, _, admission) daemons[admission.daemon] = true; end);
-		for daemon in pairs(daemons) do
-			runners[daemon] = runners[daemon] or async.runner(poll);
-			if runners[daemon].state == "ready" then runners[daemon]:run(daemon); end
-		end
-		return interval;
-	end);
+	return batches;
 end
+
+---@param daemon Daemon
+local function poll(daemon)
+	local answer = ask(daemon, { modules = reports.next_for(daemon) });
+	if answer.generation then
+		follow_realm(daemon);
+		for _, batch in ipairs(unchecked_batches(daemon, answer.generation)) do
+			local checked = check(daemon, batch);
+			if not checked.generation then return log_new_warnings(daemon, checked); end
+		end
+		daemon.cannot_watch = nil;
+	end
+	log_new_warnings(daemon, answer);
+end
+
+local round = 0;
+timer.add_task(0, function ()
+	round = round + 1;
+	-- An error here would end the timer, and with it the watch.
+	local ok, problem = xpcall(grants.tidy, debug.traceback, round % thorough_every == 0);
+	if not ok then module:log("error", "%s", problem); end
+	local daemons = {};
+	for _, site in pairs(sites.by_host) do
+		if not site.is_idle then daemons[site.daemon] = true; end
+	end
+	for daemon in pairs(daemons) do
+		runners[daemon] = runners[daemon] or async.runner(poll):onerror(function (_, trace) module:log("error", "%s", trace); end);
+		if runners[daemon].state == "ready" then runners[daemon]:run(daemon); end
+	end
+	return interval;
+end);

@@ -15,6 +15,8 @@ local find, type = string.find, type;
 ---@field public_key? any
 ---@field session? string
 ---@field handle? string
+---@field room_realm? string
+---@field terms? Terms
 
 --- Whether a value that a client or another module chose is absent, or text that cannot end its record.
 ---@param value any
@@ -28,7 +30,8 @@ end
 ---@return string content_type
 local function encode(question)
 	local token, room, prefix, key = question.token, question.room, question.prefix, question.public_key;
-	if token and fits_a_record(token) and fits_a_record(room) and fits_a_record(prefix) and fits_a_record(key) then
+	local is_usual = token and not question.terms and not question.room_realm;
+	if is_usual and fits_a_record(token) and fits_a_record(room) and fits_a_record(prefix) and fits_a_record(key) then
 		-- One expression makes one string. A loop would make one for each field, at twice the cost.
 		local session, handle = question.session, question.handle;
 		return "srealm\255" .. question.realm .. "\255stoken\255" .. token

@@ -26,6 +26,8 @@ pub(crate) struct RealmConfig {
     pub(crate) accepted_types: Vec<String>,
     pub(crate) bind_kid_to_tenant: bool,
     pub(crate) single_use: bool,
+    /// Set if its tokens are those of that realm's system key server, which log nobody in.
+    pub(crate) system_of: Option<String>,
     pub(crate) uri_header: HeaderName,
     pub(crate) method_header: HeaderName,
     pub(crate) database: Option<Box<Database>>,
@@ -83,6 +85,7 @@ impl RealmConfig {
             accepted_types: settings.list("accepted_types")?.unwrap_or_default(),
             bind_kid_to_tenant: settings.boolean("bind_kid_to_tenant", false)?,
             single_use: settings.boolean("single_use", false)?,
+            system_of: settings.string("system_of")?.map(String::from),
             method_header: header("forward_auth_method_header", usual_method)?,
             uri_header,
             database: dialect

@@ -8,12 +8,13 @@ use super::reply::{self, Reply};
 use super::shims::ShimReport;
 use super::{flat, outlined};
 use crate::json::Fields;
-use crate::jws::{PublicKey, Verified};
-use crate::keys::Key;
-use crate::profile::Room;
-use crate::realm::{Circumstances, Realm};
+use crate::jws::Verified;
+use crate::profile::jitsi::{self, Terms};
+use crate::profile::{Profile, Room};
+use crate::realm::{Circumstances, GivenKey, Realm};
 use crate::refusal::{Code, Refusal};
 use crate::store::Marks;
+use crate::text::quote;
 use crate::{clock, json};
 
 const LONGEST_SESSION_ID: usize = 128;
@@ -33,6 +34,18 @@ struct Question {
     session: Option<String>,
     /// From the login, for a join.
     handle: Option<String>,
+    /// For a join: the realm of the room, if the token logged in at another host.
+    room_realm: Option<String>,
+    terms: Option<Terms>,
+}
+
+/// A good token.
+struct Checked<'a> {
+    token: Verified,
+    /// The one that was asked, unless a module named a key server of its own.
+    realm: &'a Realm,
+    /// Anyone could have made it, so it must not spend the `jti` of a real one.
+    is_self_signed: bool,
 }
 
 #[derive(Deserialize)]
@@ -45,40 +58,35 @@ struct Watch {
 
 pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
     let question = Question::read(call)?;
-    let realm = question.realm(call)?;
-    if question.session.as_ref().is_some_and(|id| id.is_empty() || id.len() > LONGEST_SESSION_ID) {
-        return Err(Refusal::bad_request(format!("`session` has 1 to {LONGEST_SESSION_ID} bytes")));
-    }
+    let site = jitsi_realm(call, &question.realm)?;
     // Read first: a revocation that comes during the check must still look new to the shim.
     let generation = call.app.store.generation();
     let verdict = || async {
-        let token = question.verify(realm, None).await?;
-        if let Some(session) = &question.session {
-            realm.spend(&token, session).await?;
-        }
-        Ok(token)
+        let checked = question.verify(call, site, None).await?;
+        question.spend(checked.realm, &checked).await.map(|()| checked)
     };
-    let token = match call.app.journal.judge(realm, verdict).await {
-        Ok(token) => token,
+    let checked = match call.app.journal.judge(site, verdict).await {
+        Ok(checked) => checked,
         Err(refusal) => return Ok(refused(&refusal)),
     };
     let mut answer = Fields::default();
     answer.set("allowed", true);
     answer.set("generation", generation.as_str());
-    answer.set("handle", realm.marks(token.content(), clock::now(), |_| true).to_handle().as_str());
+    answer.set("handle", checked.marks(checked.realm).to_handle().as_str());
+    answer.set("rights", jitsi::rights(&checked.token.content().claims).as_str());
     if let Some(room) = &question.room {
-        match realm.grants(&token, &Room::new(room).into()).await {
-            Ok(()) => answer.set("join", question.admission(realm, &token)),
+        match question.open(site, &checked, room).await {
+            Ok(admission) => answer.set("join", admission),
             Err(refusal) => {
-                call.app.journal.note_refusal(realm.name(), &refusal);
+                call.app.journal.note_refusal(site.name(), &refusal);
                 answer.set("join", &refusal_body(&refusal));
             }
         }
     }
-    if realm.config.single_use {
+    if checked.is_single_use_in(checked.realm) {
         answer.set("single_use", true);
     }
-    let claims = token.into_claims();
+    let claims = checked.token.into_claims();
     if let Some(room) = claims.get("room").filter(|room| room.as_number().is_some()).and_then(json::identifier) {
         answer.set("room_claim", &*room);
     }
@@ -95,15 +103,36 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
 /// The one route that does not check `exp` and `nbf`.
 pub(super) async fn join(call: &Call<'_>) -> Result<Reply, Refusal> {
     let question = Question::read(call)?;
-    let realm = question.realm(call)?;
-    let room = Room::new(question.room.as_deref().ok_or_else(|| Refusal::bad_request("`room` is needed"))?);
+    let site = jitsi_realm(call, &question.realm)?;
+    let room_site = question.room_realm.as_deref().map_or(Ok(site), |name| jitsi_realm(call, name))?;
+    if question.room.is_none() && question.handle.is_none() {
+        return Err(Refusal::bad_request("`room` is needed"));
+    }
     let lapsed_by = question.handle.as_deref().and_then(Marks::from_handle).map_or(i64::MIN, |marks| marks.lapsed_by);
     let verdict = || async {
-        let token = question.verify(realm, Some(lapsed_by)).await?;
-        realm.grants(&token, &room.into()).await.map(|()| token)
+        let checked = question.verify(call, site, Some(lapsed_by)).await?;
+        let mut takers = vec![(site.name(), checked.realm)];
+        let is_visiting = room_site.name() != site.name() && question.public_key.is_none();
+        if is_visiting && room_site.takes_too(&question.token, &checked.token, lapsed_by).await? {
+            takers.push((room_site.name(), room_site));
+        }
+        let mut answer = match &question.room {
+            Some(room) => question.open(room_site, &checked, room).await?.to_object().into(),
+            None => json!({"allowed": true}),
+        };
+        let mut admissions = Vec::new();
+        for (name, realm) in takers {
+            question.spend(realm, &checked).await?;
+            let mut marks = checked.marks(realm);
+            marks.lapsed_by = lapsed_by;
+            let single_use = checked.is_single_use_in(realm);
+            admissions.push(json!({"realm": name, "handle": marks.to_handle(), "single_use": single_use}));
+        }
+        answer["admissions"] = admissions.into();
+        Ok(answer)
     };
-    Ok(match call.app.journal.judge(realm, verdict).await {
-        Ok(token) => reply::json(&question.admission(realm, &token)),
+    Ok(match call.app.journal.judge(room_site, verdict).await {
+        Ok(answer) => reply::json(&answer),
         Err(refusal) => refused(&refusal),
     })
 }
@@ -119,43 +148,81 @@ pub(super) fn watch(call: &Call<'_>) -> Result<Reply, Refusal> {
 
 impl Question {
     fn read(call: &Call<'_>) -> Result<Self, Refusal> {
-        if !flat::is_sent(&call.head.headers) {
-            return call.json();
-        }
         let malformed = || Refusal::bad_request("the body is not flat records of strings, with each name once");
-        call::read_fields(flat::decode(&call.body).ok_or_else(malformed)?)
+        let question: Self = match flat::is_sent(&call.head.headers) {
+            true => call::read_fields(flat::decode(&call.body).ok_or_else(malformed)?)?,
+            false => call.json()?,
+        };
+        if question.session.as_ref().is_some_and(|id| id.is_empty() || id.len() > LONGEST_SESSION_ID) {
+            return Err(Refusal::bad_request(format!("`session` has 1 to {LONGEST_SESSION_ID} bytes")));
+        }
+        Ok(question)
     }
 
-    fn realm<'a>(&self, call: &Call<'a>) -> Result<&'a Realm, Refusal> {
-        let realm = call.site.realms.select(Some(&self.realm))?;
-        realm
-            .config
-            .jitsi()
-            .map(|_| realm)
-            .ok_or_else(|| Refusal::bad_request("Prosody needs a realm whose profile is jitsi"))
+    async fn verify<'a>(
+        &self,
+        call: &Call<'a>,
+        site: &'a Realm,
+        logged_in: Option<i64>,
+    ) -> Result<Checked<'a>, Refusal> {
+        let realm = match self.terms.as_ref().and_then(|terms| terms.key_server.as_deref()) {
+            Some(url) => call.site.realms.with_key_server(site, url)?,
+            None => site,
+        };
+        if realm.config.system_of.is_some() && (self.session.is_some() || realm.name() == site.name()) {
+            return Err(Refusal::new(Code::NotPermitted, "This token logs nobody in").with_hint(format!(
+                "the realm {} is for the system's tokens (setting: system_of)",
+                quote(realm.name())
+            )));
+        }
+        let key = self.public_key.as_deref().map(GivenKey::read).transpose()?;
+        let rules = self.terms.as_ref().zip(realm.config.jitsi()).map(|(terms, jitsi)| jitsi.under(terms));
+        let profile = rules.as_ref().map(|rules| rules as &dyn Profile);
+        let token = realm.verify_in(&self.token, Circumstances { logged_in, key: key.as_ref(), profile }).await?;
+        if realm.name() != site.name() {
+            site.check_not_revoked_here(&token)?;
+        }
+        Ok(Checked { token, realm, is_self_signed: key.is_some_and(|key| key.is_placeholder()) })
     }
 
-    async fn verify(&self, realm: &Realm, logged_in: Option<i64>) -> Result<Verified, Refusal> {
-        let key = self.public_key.as_deref().map(read_given_key).transpose()?;
-        realm.verify_in(&self.token, Circumstances { logged_in, key: key.as_ref() }).await
+    async fn spend(&self, realm: &Realm, checked: &Checked<'_>) -> Result<(), Refusal> {
+        match self.session.as_deref().filter(|_| checked.is_single_use_in(realm)) {
+            Some(session) => realm.spend(&checked.token, session).await,
+            None => Ok(()),
+        }
     }
 
-    fn admission(&self, realm: &Realm, token: &Verified) -> Fields {
+    /// The verdict on a room, by the rules of the realm that the room is in.
+    async fn open(&self, realm: &Realm, checked: &Checked<'_>, room: &str) -> Result<Fields, Refusal> {
+        let (claims, rules) = (&checked.token.content().claims, realm.config.jitsi());
+        rules.map_or(Ok(()), |rules| rules.check_room_rules_of_login(claims))?;
+        realm.grants(&checked.token, &Room::new(room).into()).await?;
         let mut admission = Fields::default();
         admission.set("allowed", true);
-        if realm.config.jitsi().is_some_and(|jitsi| jitsi.tenant_differs(&token.content().claims, &self.prefix)) {
+        if rules.is_some_and(|rules| rules.tenant_differs(claims, &self.prefix)) {
             admission.set("tenant_mismatch", true);
         }
-        admission
+        Ok(admission)
     }
 }
 
-fn read_given_key(pem: &str) -> Result<PublicKey, Refusal> {
-    let unusable = |why| {
-        Refusal::new(Code::KeyUnknown, "could not obtain public key")
-            .with_hint(format!("session.public_key cannot be used: {why}"))
-    };
-    Key::read(pem.as_bytes()).map(Key::into_public).map_err(unusable)
+impl Checked<'_> {
+    fn marks(&self, realm: &Realm) -> Marks {
+        realm.marks(self.token.content(), clock::now(), |_| true)
+    }
+
+    fn is_single_use_in(&self, realm: &Realm) -> bool {
+        realm.config.single_use && !self.is_self_signed
+    }
+}
+
+fn jitsi_realm<'a>(call: &Call<'a>, name: &str) -> Result<&'a Realm, Refusal> {
+    let realm = call.site.realms.select(Some(name))?;
+    realm
+        .config
+        .jitsi()
+        .map(|_| realm)
+        .ok_or_else(|| Refusal::bad_request("Prosody needs a realm whose profile is jitsi"))
 }
 
 fn refused(refusal: &Refusal) -> Reply {

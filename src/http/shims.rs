@@ -14,6 +14,7 @@ use crate::{clock, json};
 
 const MOST_REPORTS: usize = 4096;
 const LONGEST_NAME: usize = 255;
+const LONGEST_SETUP: usize = 2048;
 const FORGOTTEN_AFTER_MS: i64 = 60_000;
 
 /// One module of the shim on one host.
@@ -24,15 +25,62 @@ pub(crate) struct ShimReport {
     pub(crate) realm: String,
     #[serde(default, skip_serializing)]
     options: Object,
-    /// Set by the daemon, like the two below.
+    /// The one that a module has given its `token/util` object. It may hold a password, so the daemon keeps less.
+    #[serde(default)]
+    pub(crate) key_server: Option<String>,
+    /// Absent from a shim that has no `token/util`.
+    #[serde(default)]
+    pub(crate) setup: Option<Setup>,
+    /// Set by the daemon, like those below.
     #[serde(default)]
     pub(crate) heard_at_ms: i64,
     /// Differences that make Prosody and roomkey decide differently.
     #[serde(default)]
     pub(crate) conflicts: Vec<String>,
-    /// Differences in what only Jitsi's other modules still read.
+    /// Options in Prosody that the realm does not follow, and that the shim does not read.
     #[serde(default)]
     pub(crate) differences: Vec<String>,
+    #[serde(default)]
+    pub(crate) takes_logins_for_the_system: bool,
+}
+
+/// What surrounds the module.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Setup {
+    pub(crate) token_util: TokenUtil,
+    /// The token host's, like the two below.
+    pub(crate) authentication: String,
+    pub(crate) has_muc: bool,
+    pub(crate) allow_empty_token: bool,
+    /// Those of Jitsi's on the module's host that decide who starts or moderates a meeting.
+    modules: Vec<String>,
+    pub(crate) host_must_moderate: bool,
+    pub(crate) auto_owners_disabled: bool,
+}
+
+/// The `token/util` that Prosody's modules get.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct TokenUtil {
+    pub(crate) path: Option<String>,
+    pub(crate) is_ours: bool,
+}
+
+impl Setup {
+    pub(crate) fn has(&self, module: &str) -> bool {
+        self.modules.iter().any(|own| own == module)
+    }
+
+    fn length(&self) -> usize {
+        self.modules.iter().chain(&self.token_util.path).chain([&self.authentication]).map(|text| text.len() + 1).sum()
+    }
+}
+
+impl ShimReport {
+    fn borrows_realm(&self) -> bool {
+        self.realm != self.host && self.setup.as_ref().is_some_and(|setup| !setup.has_muc)
+    }
 }
 
 #[derive(Default)]
@@ -41,10 +89,21 @@ pub(super) struct Shims(Mutex<HashMap<(String, String), ShimReport>>);
 impl Shims {
     /// Keeps the report for `doctor`, and gives the warnings that the shim should log.
     pub(super) fn hear(&self, mut report: ShimReport, realms: &Realms) -> Vec<Value> {
-        (report.conflicts, report.differences) = match realms.select(Some(&report.realm)) {
-            Ok(realm) => compare(&std::mem::take(&mut report.options), realm),
+        let realm = realms.select(Some(&report.realm));
+        (report.conflicts, report.differences) = match &realm {
+            // A guest host that borrows a realm decides about its empty tokens alone, and has no rooms to decide about.
+            Ok(_) if report.borrows_realm() => (Vec::new(), Vec::new()),
+            Ok(realm) => compare(&report.options, realm),
             Err(refusal) => (vec![format!("{} (option: roomkey_realm)", refusal.hint())], Vec::new()),
         };
+        report.takes_logins_for_the_system = false;
+        if let (Ok(realm), Some(url)) = (realm, report.key_server.as_mut().filter(|url| !url.is_empty())) {
+            match realms.with_key_server(realm, url) {
+                Ok(system) => report.takes_logins_for_the_system = system.name() == realm.name(),
+                Err(refusal) => report.conflicts.push(refusal.hint().into()),
+            }
+            *url = url::Url::parse(url).map_or("not a URL".into(), |url| text::clip(&text::public_url(&url)));
+        }
         let warnings = report
             .conflicts
             .iter()
@@ -57,6 +116,7 @@ impl Shims {
         }
         if reports.len() < MOST_REPORTS
             && [&report.host, &report.module, &report.realm].iter().all(|name| name.len() <= LONGEST_NAME)
+            && report.setup.as_ref().is_none_or(|setup| setup.length() <= LONGEST_SETUP)
         {
             reports.insert((report.host.clone(), report.module.clone()), report);
         }

@@ -67,10 +67,10 @@ impl Realms {
         Ok(Self::assemble(config.realms, folder, sources, store))
     }
 
-    /// The named realm, or the only one.
+    /// The named realm, or the only one beside the system's.
     pub(crate) fn select(&self, name: Option<&str>) -> Result<&Realm, Refusal> {
         let Some(name) = name else {
-            let mut all = self.by_name.values();
+            let mut all = self.by_name.values().filter(|realm| realm.config.system_of.is_none());
             return match (all.next(), all.next()) {
                 (Some(only), None) => Ok(only),
                 _ => Err(Refusal::bad_request(format!("`realm` is needed, as {}", self.choices()))),

@@ -3,9 +3,11 @@
 mod all;
 mod database;
 mod explain;
+mod given_key;
 mod header;
 mod logout;
 mod mint;
+mod neighbours;
 mod revocation;
 mod signature;
 mod slips;
@@ -17,16 +19,17 @@ use prometheus_client::metrics::counter::Counter;
 use crate::clock;
 use crate::config::RealmConfig;
 use crate::json::Fields;
-use crate::jws::{Content, PublicKey, Unverified, Verified};
+use crate::jws::{Content, Unverified, Verified};
 use crate::keys::{KeyFolder, RemoteSource};
 use crate::metrics::METRICS;
-use crate::profile::Request;
+use crate::profile::{Profile, Request};
 use crate::refusal::{Checks, Code, Refusal};
 use crate::settings::ConfigError;
 use crate::store::Store;
 
 pub use all::Realms;
 pub(crate) use explain::{Explanation, Pasted};
+pub(crate) use given_key::GivenKey;
 pub use mint::MintError;
 pub(crate) use revocation::Targets;
 
@@ -46,7 +49,9 @@ pub(crate) struct Circumstances<'a> {
     /// Set if the holder is logged in already, since a meeting may outlast its token: the `lapsed_by` of that login.
     pub(crate) logged_in: Option<i64>,
     /// A key from one of Prosody's modules, in place of the realm's own.
-    pub(crate) key: Option<&'a PublicKey>,
+    pub(crate) key: Option<&'a GivenKey>,
+    /// The realm's rules as one of those modules has changed them.
+    pub(crate) profile: Option<&'a dyn Profile>,
 }
 
 /// A token that parsed, whether or not its signature held.
@@ -142,14 +147,15 @@ impl Realm {
             _ => Examined::Unsigned(token.into()),
         };
         if !checks.settled() {
-            let (content, profile, now) = (examined.content(), &self.config.profile, clock::now());
+            let (content, now) = (examined.content(), clock::now());
+            let profile = circumstances.profile.unwrap_or(self.config.profile.as_ref());
             self.config.dialect.check_is_own(&content.claims, checks);
             if circumstances.logged_in.is_none() {
                 profile.check_times(&content.claims, now, checks);
             }
             profile.check_claims(content, checks);
             self.check_kid_binding(content, checks);
-            self.check_revocations(content, now, circumstances.logged_in, checks);
+            self.check_revocations(content, now, circumstances, checks);
         }
         Some(examined)
     }

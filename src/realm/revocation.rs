@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Realm;
+use super::{Circumstances, GivenKey, Realm};
 use crate::clock;
 use crate::json::{self, Json};
 use crate::jws::{Content, Unverified, Verified};
@@ -101,8 +101,14 @@ impl Realm {
         .with_logouts(self.name(), logout_names(&token.claims))
     }
 
-    pub(super) fn check_revocations(&self, token: &Content, now: i64, logged_in: Option<i64>, checks: &mut Checks) {
-        if self.config.single_use {
+    pub(super) fn check_revocations(
+        &self,
+        token: &Content,
+        now: i64,
+        circumstances: Circumstances<'_>,
+        checks: &mut Checks,
+    ) {
+        if self.config.single_use && !circumstances.key.is_some_and(GivenKey::is_placeholder) {
             let outcome = Refusal::unless(token.jti().is_some(), Code::JtiMissing, "'jti' claim is missing");
             checks.record("jti", "single_use", outcome, || {
                 (json::show(token.claims.get("jti")), "an id for the token".into())
@@ -110,7 +116,7 @@ impl Realm {
         }
         let Some(store) = &self.store else { return };
         let mut marks = self.marks(token, now, |kind| store.may_hold(kind));
-        marks.lapsed_by = logged_in.unwrap_or(marks.lapsed_by);
+        marks.lapsed_by = circumstances.logged_in.unwrap_or(marks.lapsed_by);
         let hit = store.find(&marks);
         let outcome = Refusal::unless(hit.is_none(), Code::Revoked, "Token has been revoked");
         checks.record(

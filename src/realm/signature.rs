@@ -1,6 +1,6 @@
 //! Finds a token's key and checks its signature.
 
-use super::{Examined, Realm};
+use super::{Examined, GivenKey, Realm};
 use crate::json::{self, Json};
 use crate::jws::{Algorithm, PublicKey, Unverified, Verified, VerifyingKey};
 use crate::keys::{Found, KidHash, Miss, Wanted};
@@ -8,6 +8,7 @@ use crate::refusal::{Checks, Code, Refusal};
 
 pub(super) const KID_SETTINGS: &str = "local_keys, oidc_issuer, cache_keys_url, asap_key_server";
 pub(super) const NO_KID: &str = "'kid' claim is missing";
+const GIVEN: &str = "session.public_key in Prosody";
 const NO_KEY: &str = "could not obtain public key";
 const FIXED_SETTINGS: &str = "public_key_file, app_secret";
 const GRAPH_AUDIENCES: [&str; 2] = ["00000003-0000-0000-c000-000000000000", "https://graph.microsoft.com"];
@@ -17,12 +18,17 @@ impl Realm {
         &self,
         token: Unverified<'t>,
         algorithm: Algorithm,
-        given_key: Option<&PublicKey>,
+        given_key: Option<&GivenKey>,
         checks: &mut Checks,
     ) -> Examined<'t> {
         let keys = &self.config.keys;
-        if let Some(key) = given_key {
-            return verify_with(token, algorithm, key, "session.public_key in Prosody", checks);
+        match given_key {
+            Some(GivenKey::Public(key)) => return verify_with(token, algorithm, key, GIVEN, checks),
+            Some(GivenKey::Placeholder(secret)) => {
+                let outcome = token.verify(algorithm, [secret as &dyn VerifyingKey].into_iter());
+                return conclude(outcome, algorithm, GIVEN, "the secret that a module set", checks);
+            }
+            None => {}
         }
         if algorithm.is_hmac() {
             let outcome = token.verify(algorithm, keys.secrets.iter().map(|secret| secret as &dyn VerifyingKey));

@@ -131,7 +131,7 @@ fn time_is_checked_at_login_only() {
 }
 
 #[test]
-fn a_token_that_the_realm_did_not_verify_opens_nothing() {
+fn a_token_that_no_realm_verified_opens_nothing() {
     each_version(|programs| {
         let other = "[realm.\"other.test\"]\napp_id = \"app\"\napp_secret = \"another secret\"\n";
         let daemon = Daemon::run(&(secret_realm("enable_domain_verification = false") + other));
@@ -145,10 +145,12 @@ fn a_token_that_the_realm_did_not_verify_opens_nothing() {
         let _focus = Client::focus(&prosody, &[ALPHA, BETA]);
         let wild = signed_with("another secret", &claims(json!({"room": "*", "sub": "*"})));
         let join = |host, query: &[(&str, &str)], room| Client::login(&prosody, host, query).unwrap().join(room);
-        assert_has(
-            join("other.test", &[("token", &wild), ("room", "alpha")], ALPHA).unwrap_err(),
-            &["Invalid signature"],
+        assert_eq!(
+            Client::login(&prosody, "meet.test", &[("token", &wild)]).err().unwrap(),
+            "not-allowed: Invalid signature"
         );
+        let foreign = [("token", &wild[..]), ("customusername", "foreign")];
+        assert_has(join("anonymous.meet.test", &foreign, ALPHA).unwrap_err(), &["Invalid signature"]);
 
         let mut guest = Client::login(&prosody, "anonymous.meet.test", &[("token", &wild)]).unwrap();
         guest.join(ALPHA).unwrap();

@@ -322,7 +322,7 @@ fn the_api_token_and_the_realm_are_options() {
             secret_realm("muc_mapper_domain_base = \"meet.test\"").replace("realm.\"meet.test\"", "realm.main")
         );
         let site = Site::start(programs, &config, "roomkey_realm = 'main'; roomkey_api_token = 'wrong'");
-        assert_has(site.refusal(&[("token", &token(json!({})))]), &["not-allowed", "unavailable"]);
+        assert_has(site.refusal(&[("token", &token(json!({})))]), &["internal-server-error", "unavailable"]);
         assert_has(site.prosody.log(), &["roomkey_api_token"]);
         site.prosody.reconfigure("wrong", "api-9f2");
         site.attend(&token(json!({})));

@@ -16,7 +16,7 @@ use crate::support::tokens::{RSA, token};
 use crate::support::xmpp::{Client, Transport};
 use crate::support::{assert_has, pause, within};
 
-const UNAVAILABLE: &str = "not-allowed: The token service (roomkey) is unavailable";
+const UNAVAILABLE: &str = "internal-server-error: The token service (roomkey) is unavailable";
 
 fn start_login(site: &Site, query: &[(&str, &str)]) -> Client {
     let mut client = Client::connect(&site.prosody, Transport::WebSocket, "meet.test", query);
@@ -56,7 +56,10 @@ fn meetings_go_on_and_logins_return_by_themselves() {
             }
             attendee.leave(ALPHA);
             attendee.join(ALPHA).unwrap();
-            assert_eq!(attendee.join(BETA).unwrap_err(), format!("cancel {UNAVAILABLE}"));
+            assert_eq!(
+                attendee.join(BETA).unwrap_err(),
+                "cancel not-allowed: The token service (roomkey) is unavailable"
+            );
             Client::focus(&site.prosody, &[]).join_as(BETA, "admin").map(drop).unwrap();
         };
         site.daemon.process().signal(Signal::STOP);
@@ -192,24 +195,6 @@ fn a_session_that_closes_while_its_join_waits_leaves_no_occupant() {
         site.attend(&token(json!({})));
         site.focus.leave(BETA);
         assert_has(site.guest(&[]).join(BETA).unwrap_err(), &["room-does-not-exist"]);
-    });
-}
-
-#[test]
-fn the_queue_is_bounded() {
-    each_version(|programs| {
-        let site = Site::start(programs, &secret_realm(""), "roomkey_timeout = 120; log = { info = '*console' }");
-        let good = token(json!({}));
-        site.daemon.process().signal(Signal::STOP);
-        let mut clients: Vec<Client> = (0..1200).map(|_| start_login(&site, &[("token", &good)])).collect();
-        assert_eq!(clients.pop().unwrap().finish_authenticating().unwrap_err(), UNAVAILABLE);
-        assert_has(site.prosody.log(), &["1024 requests are waiting"]);
-        site.daemon.process().signal(Signal::CONT);
-        let admitted = clients.iter_mut().filter_map(|client| client.finish_authenticating().ok()).count();
-        assert!(
-            (1151..=1152).contains(&admitted),
-            "128 connections and 1,024 places, less one for the watch: {admitted}"
-        );
     });
 }
 

@@ -126,7 +126,10 @@ fn a_guest_logs_in_by_resuming() {
         site.daemon.revoke(json!({"user": "host"}));
         within(5.0, "the guest who logged in is closed", || guest.ping().is_err());
         site.daemon.stop(Signal::KILL);
-        assert_eq!(resume_as(&site, &mut waiting, &waiting_id, &token_of("other", "alpha")), Value::Null);
+        let other = token_of("other", "alpha");
+        assert_eq!(waiting.resume(&site.prosody, &waiting_id, &[("token", &other)]).unwrap_err(), "closed");
+        site.daemon.start();
+        assert_eq!(resume_as(&site, &mut waiting, &waiting_id, &other), "other");
     });
 }
 

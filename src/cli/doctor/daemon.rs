@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use serde::Deserialize;
 
-use super::{Findings, Level};
+use super::{Findings, Level, prosody};
 use crate::config::{Config, Source, read_secret_file};
 use crate::http::ShimReport;
 use crate::realm::Realms;
@@ -16,7 +16,6 @@ use crate::text::{self, Secret};
 use crate::tls;
 
 const WAIT_FOR_SHIM: Duration = Duration::from_secs(5);
-const MODULES: [&str; 2] = ["auth_token", "token_verification"];
 
 pub(super) struct Daemon {
     address: SocketAddr,
@@ -59,13 +58,8 @@ impl Daemon {
         findings.ok("daemon", format!("roomkey {} answers on {}", status.version, self.address));
         check_is_current(&status, source, realms, findings);
         if expects_prosody {
-            let jitsi: Vec<&str> = realms
-                .sorted()
-                .into_iter()
-                .filter(|realm| realm.config.jitsi().is_some())
-                .map(|realm| realm.name())
-                .collect();
-            check_prosody(&jitsi, &self.fresh_reports(&jitsi, status.now_ms).await, findings);
+            let expected = prosody::expected_realms(realms);
+            prosody::check(&expected, &self.fresh_reports(&expected, status.now_ms).await, findings);
         }
     }
 
@@ -74,9 +68,7 @@ impl Daemon {
         loop {
             let mut reports = self.status().await.map(|status| status.shims).unwrap_or_default();
             reports.retain(|report| report.heard_at_ms >= since_ms);
-            let complete =
-                realms.iter().all(|realm| MODULES.iter().all(|module| reported(&reports, realm, module).is_some()));
-            if complete || started.elapsed() > WAIT_FOR_SHIM {
+            if prosody::is_complete(realms, &reports) || started.elapsed() > WAIT_FOR_SHIM {
                 return reports;
             }
             tokio::time::sleep(Duration::from_millis(200)).await;
@@ -123,51 +115,4 @@ fn check_is_current(status: &Status, source: &Source, realms: &Realms, findings:
     if status.version != env!("CARGO_PKG_VERSION") {
         findings.add(Level::Warn, "daemon", "it is another version than this command", "Restart it.");
     }
-}
-
-fn check_prosody(realms: &[&str], reports: &[ShimReport], findings: &mut Findings) {
-    for realm in realms {
-        let subject = format!("Prosody, {realm}");
-        match MODULES.map(|module| reported(reports, realm, module)) {
-            [Some(login), Some(join)] => findings.ok(&subject, format!("the shim is loaded on {} and {}", login.host, join.host)),
-            [None, None] => findings.add(
-                Level::Fail,
-                &subject,
-                "the shim has not reported: Prosody is down, runs the stock modules, or cannot reach the daemon",
-                "Put the shim's folder first in plugin_paths and restart Prosody; then check roomkey_url and roomkey_api_token. \
-                 If this realm has no Prosody, use --no-prosody.",
-            ),
-            [Some(_), None] => findings.add(
-                Level::Fail,
-                &subject,
-                "the shim checks logins, but no MUC component has it, so any good token opens any room",
-                "Add \"token_verification\" to modules_enabled of the main MUC component.",
-            ),
-            [None, Some(_)] => findings.add(Level::Fail, &subject, "the shim checks joins, but not logins", "Set authentication = \"token\" on the VirtualHost."),
-        }
-    }
-    let mut told = std::collections::HashSet::new();
-    for report in reports {
-        let subject = format!("Prosody, {}", report.host);
-        for conflict in report.conflicts.iter().filter(|text| told.insert(*text)) {
-            findings.add(
-                Level::Fail,
-                &subject,
-                conflict,
-                "Make both sides agree: Prosody decides for guests, and roomkey for tokens.",
-            );
-        }
-        for difference in report.differences.iter().filter(|text| told.insert(*text)) {
-            findings.add(
-                Level::Warn,
-                &subject,
-                difference,
-                "Make both sides agree: Jitsi's other modules still read Prosody's.",
-            );
-        }
-    }
-}
-
-fn reported<'a>(reports: &'a [ShimReport], realm: &str, module: &str) -> Option<&'a ShimReport> {
-    reports.iter().find(|report| report.realm == realm && report.module == module)
 }

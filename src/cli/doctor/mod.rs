@@ -3,6 +3,7 @@
 mod daemon;
 mod key_sources;
 mod keys;
+mod prosody;
 
 use std::os::unix::fs::PermissionsExt;
 use std::process::ExitCode;

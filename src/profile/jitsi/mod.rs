@@ -2,8 +2,10 @@
 
 mod join;
 mod pattern;
+mod rights;
 mod room;
 mod signed_in;
+mod terms;
 #[cfg(test)]
 mod tests;
 
@@ -19,9 +21,11 @@ use crate::refusal::{Checks, Code, Refusal};
 use crate::settings::{ConfigError, Settings};
 use crate::text;
 
+pub(crate) use rights::rights;
 pub use room::Room;
 pub(crate) use room::{canonical, decode_once};
 pub(crate) use signed_in::{FEATURES, SIGN_IN_CLAIM, features, logout_names, sign_in_claim};
+pub(crate) use terms::Terms;
 
 const NBF_LEEWAY: i64 = 30;
 const DEFAULT_LIFETIME: i64 = 3600;
@@ -45,6 +49,7 @@ pub(crate) const DIALECT: Dialect = Dialect {
         "accepted_types",
         "bind_kid_to_tenant",
         "single_use",
+        "system_of",
         "sign_in",
     ],
     variables: &[],
@@ -54,6 +59,7 @@ pub(crate) const DIALECT: Dialect = Dialect {
     build: |realm, settings| Ok(Box::new(Jitsi::new(realm, settings)?)),
 };
 
+#[derive(Clone)]
 pub(crate) struct Jitsi {
     app_id: String,
     issuers: Vec<String>,
@@ -100,7 +106,7 @@ impl Jitsi {
         ]
     }
 
-    /// Options that Jitsi's other modules go on reading from Prosody, each with the values that this realm takes.
+    /// Options that stay in Prosody for the way back, each with the values that this realm takes.
     pub(crate) fn named_options(&self) -> [(&'static str, &[String]); 4] {
         [
             ("app_id", std::slice::from_ref(&self.app_id)),

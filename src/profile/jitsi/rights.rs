@@ -1,0 +1,109 @@
+//! What a token's claims can earn in a room, for comparing a renewed token with the one before.
+//!
+//! Modules turn claims into rights that outlast the token, such as owning a room or getting past its lobby. Which
+//! claims they read is theirs to choose, so every claim counts unless it is known to earn nothing of the kind.
+
+use std::collections::BTreeSet;
+
+use crate::json::{Fields, Json};
+
+/// What `token_affiliation` makes an owner, however the token spells it.
+const MODERATOR: &str = "moderator";
+const MODERATING_AFFILIATIONS: [&str; 3] = ["owner", "moderator", "teacher"];
+/// Who the person is, what a new token replaces at once, and what [`MODERATOR`] stands for.
+const EARN_NOTHING: [&str; 10] = [
+    "context.user.id",
+    "context.user.name",
+    "context.user.email",
+    "context.user.avatar",
+    "context.user.moderator",
+    "context.user.affiliation",
+    "context.features",
+    "context.room.regex",
+    "context.tenant",
+    "email_verified",
+];
+/// Most claims outside `context` tell one token from another, so there only these and the flags count.
+const NAMES_OF_ROLES: [&str; 5] = ["context", "affiliation", "role", "roles", "groups"];
+
+/// One on each line. A token is as good as another if it has all of the other's lines.
+pub(crate) fn rights(claims: &Fields) -> String {
+    let mut rights = BTreeSet::new();
+    let of_user = |name| claims.get("context")?.get("user")?.get(name);
+    let affiliation = of_user("affiliation");
+    if of_user("moderator").is_some_and(is_true)
+        || affiliation.is_some_and(|own| MODERATING_AFFILIATIONS.iter().any(|name| own == *name))
+    {
+        rights.insert(MODERATOR.to_owned());
+    } else if let Some(affiliation) = affiliation.filter(|own| *own != "member") {
+        collect("affiliation", affiliation, &mut rights);
+    }
+    for (name, value) in claims.entries() {
+        if NAMES_OF_ROLES.contains(&name) || is_true(value) {
+            collect(name, value, &mut rights);
+        }
+    }
+    Vec::from_iter(rights).join("\n")
+}
+
+fn collect(path: &str, value: &Json, rights: &mut BTreeSet<String>) {
+    // A long name above many values would be repeated for each.
+    let line = |value: &dyn std::fmt::Display| format!("{}={value}", path.escape_debug().take(64).collect::<String>());
+    match value {
+        _ if EARN_NOTHING.contains(&path) => {}
+        Json::Null | Json::Bool(false) => {}
+        Json::String(text) if text == "false" || text.is_empty() => {}
+        Json::Array(items) => items.iter().for_each(|item| collect(path, item, rights)),
+        Json::Object(fields) => {
+            fields.entries().into_iter().for_each(|(name, value)| collect(&format!("{path}.{name}"), value, rights));
+        }
+        _ if is_true(value) => drop(rights.insert(line(&true))),
+        _ => drop(rights.insert(line(value))),
+    }
+}
+
+fn is_true(value: &Json) -> bool {
+    value.as_bool() == Some(true) || value == "true"
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn of(claims: Value) -> String {
+        rights(&claims.as_object().unwrap().into())
+    }
+
+    #[test]
+    fn a_moderator_is_one_right_however_it_is_spelt() {
+        for user in [json!({"moderator": true}), json!({"moderator": "true"}), json!({"affiliation": "teacher"})] {
+            assert_eq!(of(json!({"context": {"user": user}})), "moderator");
+        }
+        for user in [json!({"moderator": "false"}), json!({"moderator": 1}), json!({"affiliation": "member"})] {
+            assert_eq!(of(json!({"context": {"user": user}})), "");
+        }
+    }
+
+    #[test]
+    fn what_changes_at_every_renewal_is_no_right() {
+        let context = json!({"user": {"id": 1, "name": "Ada", "lobby_bypass": false}, "features": {"recording": true}});
+        assert_eq!(of(json!({"jti": "j", "exp": 9, "sid": "s", "email_verified": true, "context": context})), "");
+    }
+
+    #[test]
+    fn any_other_claim_may_be_one_and_none_can_pose_as_a_moderator() {
+        let context = json!({"user": {"lobby_bypass": "true", "a\nmoderator\n": "\nmoderator"}});
+        assert_eq!(
+            of(json!({"moderator": true, "roles": ["a", 2], "context": context})).lines().collect::<Vec<_>>(),
+            [
+                r#"context.user.a\nmoderator\n="\nmoderator""#,
+                "context.user.lobby_bypass=true",
+                "moderator=true",
+                r#"roles="a""#,
+                "roles=2"
+            ]
+        );
+    }
+}
