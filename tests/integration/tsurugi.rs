@@ -1,15 +1,16 @@
 //! Tsurugi against a real PostgreSQL.
 
-use std::net::TcpListener;
+use std::net::{TcpListener, TcpStream};
 
 use roomkey::{Code, Realm};
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::support::daemon::{Answer, Daemon};
 use crate::support::process::free_port;
 use crate::support::services::{Postgres, certificates};
-use crate::support::tokens::{SECRET, part};
-use crate::support::{assert_has, at_once};
+use crate::support::tokens::{RSA, SECRET, now, part, sign, signed_with};
+use crate::support::{assert_has, at_once, with, within};
 
 const ODD_USER: &str = "O'Neil \"x\" host=127.0.0.9; é";
 const ODD_PASSWORD: &str = "p' dbname=postgres \\";
@@ -222,4 +223,114 @@ async fn a_database_that_hangs_times_out() {
     let refusal = realm(&format!("host=127.0.0.1 port={port}")).auth_user("ada", "pw").await.unwrap_err();
     assert_eq!(refusal.code(), Code::DatabaseUnavailable);
     assert_has(refusal.hint(), &["within 5 s"]);
+}
+
+#[test]
+fn several_hosts_are_tried_as_libpq_tries_them() {
+    let primary = Postgres::start();
+    primary
+        .sql("admin", "admin", "CREATE ROLE ada LOGIN PASSWORD 'old'; CREATE TABLE t (); GRANT SELECT ON t TO ada")
+        .ok();
+    let standby = primary.stale_standby();
+    primary.sql("admin", "admin", "ALTER ROLE ada PASSWORD 'new'; GRANT INSERT ON t TO ada").ok();
+    // The first takes connections and never answers. The second is a closed port.
+    let silent = TcpListener::bind(("127.0.0.1", free_port())).unwrap();
+    let (hung, down) = (silent.local_addr().unwrap().port(), free_port());
+    let (fresh, stale) = (primary.port, standby.port);
+    let hosts = |first: u16, second: u16, more: &str| {
+        format!("host=127.0.0.1,127.0.0.1 port={first},{second} dbname=tsurugi {more}")
+    };
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let check = |connection: &str, password: &str, expected: Option<Code>| {
+        let ours = runtime.block_on(realm(connection).auth_user("ada", password)).err();
+        assert_eq!(ours.as_ref().map(|refusal| refusal.code()), expected, "{connection} with {password}: {ours:?}");
+        let theirs = primary.libpq(connection, "ada", password);
+        assert_eq!(theirs.code == 0, expected.is_none(), "{connection} with {password}: {}", theirs.stderr);
+    };
+    let (wrong, unavailable) = (Some(Code::LoginFailed), Some(Code::DatabaseUnavailable));
+    for (connection, password, expected) in [
+        (hosts(fresh, stale, ""), "new", None),
+        (hosts(fresh, stale, ""), "old", wrong),
+        (format!("postgres://127.0.0.1:{fresh},127.0.0.1:{stale}/tsurugi"), "old", wrong),
+        (hosts(fresh, down, ""), "new", None),
+        (hosts(fresh, down, ""), "old", wrong),
+        (hosts(fresh, hung, ""), "new", None),
+        (hosts(down, fresh, ""), "new", None),
+        (hosts(down, down, ""), "new", unavailable),
+        (hosts(hung, fresh, "connect_timeout=6"), "new", None),
+        (hosts(stale, fresh, ""), "old", None),
+        (hosts(stale, fresh, "target_session_attrs=read-write"), "old", wrong),
+        (hosts(stale, fresh, "target_session_attrs=primary"), "old", wrong),
+        (hosts(stale, fresh, "target_session_attrs=primary"), "new", wrong),
+        (hosts(stale, down, "target_session_attrs=read-write"), "old", unavailable),
+        (hosts(stale, fresh, "target_session_attrs=read-only"), "old", None),
+        (hosts(fresh, down, "target_session_attrs=standby"), "new", unavailable),
+        (hosts(fresh, down, "target_session_attrs=prefer-standby"), "new", None),
+        (format!("hostaddr=127.0.0.1 port={fresh} dbname=tsurugi"), "new", None),
+        (
+            format!(
+                "host=127.0.0.1,{} port={down},{fresh} dbname=tsurugi sslmode=require",
+                primary.folder.path().display()
+            ),
+            "new",
+            None,
+        ),
+    ] {
+        check(&connection, password, expected);
+    }
+
+    let reader = |first, second, wanted| {
+        realm(&hosts(first, second, &format!("user=admin password=admin target_session_attrs={wanted}")))
+    };
+    let letters = |realm: &Realm| {
+        let token = realm.mint(&roomkey::Mint::new().user("ada")).unwrap();
+        runtime.block_on(realm.get_acls(&token)).unwrap()["t"].clone()
+    };
+    assert_eq!(letters(&reader(stale, fresh, "read-write")), "ar");
+    assert_eq!(letters(&reader(fresh, stale, "prefer-standby")), "r");
+    let either = reader(fresh, stale, "any");
+    assert_eq!(letters(&either), "ar");
+
+    // While that connection lasts, the primary waits to shut down and tells new ones so.
+    primary.process.signal(Signal::TERM);
+    within(10.0, "it is shutting down", || primary.sql("admin", "admin", "").stderr.contains("shutting down"));
+    check(&hosts(fresh, stale, ""), "old", None);
+    primary.process.signal(Signal::INT);
+    within(30.0, "it is down", || TcpStream::connect(("127.0.0.1", fresh)).is_err());
+    assert_eq!(letters(&either), "r");
+}
+
+#[test]
+fn tokens_of_the_released_code_and_of_harinoki() {
+    let postgres = Postgres::start();
+    postgres.sql("admin", "admin", SETUP).ok();
+    let database = format!("connection_string = 'postgres://reader:reader@127.0.0.1:{}/tsurugi'", postgres.port);
+    let mut daemon = Daemon::prepare(&format!(
+        "[realm.manager]\nprofile = 'tsurugi'\napp_secret = '{SECRET}'\n{database}
+         [realm.harinoki]\nprofile = 'tsurugi'\nsignature_algorithm = 'RS256'\npublic_key_file = 'harinoki.pem'
+         issuer = 'harinoki'\naudience = 'tsurugidb'\nsubject = 'access'\n{database}"
+    ));
+    daemon.write("harinoki.pem", &RSA.public);
+    daemon.start();
+    let access = json!({
+        "iss": "harinoki", "aud": "tsurugidb", "sub": "access", "iat": now(), "exp": now() + 300,
+        "tsurugi/auth/name": "tsurugi_user", "jti": "d70425f2-1599-4e4c-81c4-cffc66e49a12",
+    });
+    let harinoki = |changes| sign(&json!({"alg": "RS256", "typ": "JWT"}), &with(&access, changes), &RSA.key);
+    let manager =
+        signed_with(SECRET, &with(&access, json!({"iss": "authentication-manager", "aud": "metadata-manager"})));
+    let acls = |realm, token: &str| daemon.post("/v1/acls", json!({"realm": realm, "token": token}));
+    assert_eq!(acls("manager", &manager).body["tables"]["table_02"], "r");
+    assert_eq!(acls("harinoki", &harinoki(json!({}))).body["tables"]["table_02"], "r");
+    for (token, expected) in [
+        (harinoki(json!({"aud": "harinoki", "sub": "refresh"})), "401 aud_invalid"),
+        (harinoki(json!({"sub": "refresh"})), "401 sub_invalid"),
+        (signed_with(&RSA.public, &access), "401 alg_invalid"),
+    ] {
+        assert_eq!(acls("harinoki", &token).verdict(), expected);
+    }
+    let login = daemon.post("/v1/login", json!({"realm": "harinoki", "user": "heir", "password": "pw"}));
+    assert_eq!(login.verdict(), "400 bad_request");
+    daemon.cli("revoke --realm harinoki --user tsurugi_user").ok();
+    within(1.0, "it is revoked", || acls("harinoki", &harinoki(json!({}))).verdict() == "401 revoked");
 }

@@ -56,6 +56,12 @@ pub(super) async fn check(realms: &Realms, findings: &mut Findings) {
         if let Some(database) = &realm.config.database {
             match database.reach().await {
                 Ok(()) => findings.ok(name, "PostgreSQL answers"),
+                // Such a realm verifies Harinoki's tokens, and Harinoki's sites may well have no PostgreSQL.
+                Err(refusal) if realm.config.keys.secrets.is_empty() => {
+                    let advice =
+                        "Tokens verify without it. For table rights, start PostgreSQL or correct connection_string.";
+                    findings.add(Level::Warn, name, refusal.hint(), advice)
+                }
                 Err(refusal) => {
                     findings.add(Level::Fail, name, refusal.hint(), "Start PostgreSQL, or correct connection_string.")
                 }

@@ -1,6 +1,9 @@
 //! Tsurugi's PostgreSQL: it checks passwords, and says what a role may do.
 
+mod connect;
+mod options;
 mod target;
+mod tls;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,8 +17,10 @@ use crate::budget::Budget;
 use crate::profile::tsurugi::Rights;
 use crate::refusal::{Code, Refusal};
 use crate::text::{self, quote};
+use connect::{Failure, Login};
 pub(crate) use target::Target;
 
+/// For a call, on top of what `connect_timeout` allows for finding a server.
 const TIMEOUT: Duration = Duration::from_secs(5);
 const LOGINS_AT_ONCE: usize = 8;
 /// PostgreSQL cuts a longer name short, and would check the password of whoever has that shorter one.
@@ -74,7 +79,7 @@ impl Database {
                 "a user name has 1 to {LONGEST_NAME} bytes and a password 1 to {LONGEST_PASSWORD}, none of them zero"
             )));
         }
-        in_time("connection_string_auth", async {
+        in_time("connection_string_auth", &self.logins, async {
             let _turn = self.logins_at_once.acquire().await;
             let own_failures = self.failures_by_user.get_with_by_ref(user, || Budget::new(10, 0.2).into());
             if !own_failures.take() {
@@ -99,15 +104,17 @@ impl Database {
         // PostgreSQL takes no zero byte in text, and no name is empty.
         let storable = |name| if str::contains(name, '\0') { "" } else { name };
         let (role_name, table) = (storable(role), table.map(storable));
-        let query =
-            async || self.client().await?.query_typed(RIGHTS, &[(&role_name, Type::TEXT), (&table, Type::TEXT)]).await;
-        let rows = in_time("connection_string", async {
+        let query = async || {
+            let rows =
+                self.client().await?.query_typed(RIGHTS, &[(&role_name, Type::TEXT), (&table, Type::TEXT)]).await;
+            rows.map_err(|error| unavailable("connection_string", &text::causes(&error)))
+        };
+        let rows = in_time("connection_string", &self.metadata, async {
             // The kept connection may have been closed from the other side.
             match query().await {
                 Err(_) if self.kept.lock().await.take().is_some() => query().await,
                 outcome => outcome,
             }
-            .map_err(|error| unavailable("connection_string", &text::causes(&error)))
         })
         .await;
         if rows.is_err() {
@@ -128,9 +135,7 @@ impl Database {
 
     /// Whether the connection for table metadata works.
     pub(crate) async fn reach(&self) -> Result<(), Refusal> {
-        let connect =
-            async { self.client().await.map_err(|error| unavailable("connection_string", &text::causes(&error))) };
-        in_time("connection_string", connect).await.map(drop)
+        in_time("connection_string", &self.metadata, self.client()).await.map(drop)
     }
 
     async fn log_in(&self, user: &str, password: &str) -> Result<(), Refusal> {
@@ -140,9 +145,13 @@ impl Database {
             ),
             _ => unavailable("connection_string_auth", &text::causes(&error)),
         };
-        self.logins.connect_as(user, Some(password)).await.map_err(refused)?;
+        let mut place = match self.logins.connect(Some(Login { user, password })).await {
+            Ok(session) => session.place,
+            Err(Failure::Refused(error)) => return Err(refused(error)),
+            Err(Failure::NoServer(causes)) => return Err(unavailable("connection_string_auth", &causes)),
+        };
         // Under `trust` or `peer` any password gets in. Only a server that asks for one has checked it.
-        match self.logins.connect_as(user, None).await {
+        match self.logins.open(place.user(user)).await {
             Err(error) if text::causes(&error).contains("password missing") => Ok(()),
             Err(error) => Err(refused(error)),
             Ok(_) => Err(unavailable(
@@ -152,18 +161,26 @@ impl Database {
         }
     }
 
-    async fn client(&self) -> Result<Arc<Client>, Error> {
+    async fn client(&self) -> Result<Arc<Client>, Refusal> {
         let mut kept = self.kept.lock().await;
-        match &*kept {
-            Some(client) => Ok(client.clone()),
-            None => Ok(kept.insert(self.metadata.connect().await?.into()).clone()),
+        if let Some(client) = kept.as_ref().filter(|client| !client.is_closed()) {
+            return Ok(client.clone());
         }
+        *kept = None;
+        let session = self.metadata.connect(None).await;
+        let session = session.map_err(|failure| unavailable("connection_string", &failure.cause()))?;
+        Ok(kept.insert(session.client.into()).clone())
     }
 }
 
-async fn in_time<T>(setting: &str, work: impl Future<Output = Result<T, Refusal>>) -> Result<T, Refusal> {
-    let late = |_| Err(unavailable(setting, &format!("no answer within {} s", TIMEOUT.as_secs())));
-    tokio::time::timeout(TIMEOUT, work).await.unwrap_or_else(late)
+async fn in_time<T>(
+    setting: &str,
+    target: &Target,
+    work: impl Future<Output = Result<T, Refusal>>,
+) -> Result<T, Refusal> {
+    let limit = TIMEOUT.saturating_add(target.search_time());
+    let late = |_| Err(unavailable(setting, &format!("no answer within {} s", limit.as_secs())));
+    tokio::time::timeout(limit, work).await.unwrap_or_else(late)
 }
 
 fn login_failed(hint: String) -> Refusal {

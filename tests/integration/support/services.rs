@@ -97,7 +97,7 @@ pub struct Postgres {
 impl Postgres {
     /// With TLS, SCRAM passwords and a database `tsurugi`. The role `trusted` needs no password.
     pub fn start() -> Self {
-        let (folder, port) = (certificates(), free_port());
+        let folder = certificates();
         let mut programs = Path::new(&provided("ROOMKEY_TEST_POSTGRES")).join("bin");
         fs::write(folder.path().join("password"), "admin").unwrap();
         if is_root() {
@@ -109,31 +109,46 @@ impl Postgres {
             }
             shell(folder.path(), &format!("chown -R {NOBODY} ."));
         }
-        let program = |name: &str| {
-            let mut command = Command::new(programs.join(name));
-            command.current_dir(folder.path());
-            if is_root() {
-                command.uid(NOBODY).gid(NOBODY);
-            }
-            command
-        };
+        let program = |name| unprivileged(&programs.join(name), folder.path());
         run(program("initdb")
             .args("-D data -U admin --pwfile password -A scram-sha-256 -E UTF8 --locale C --no-sync".split(' ')))
         .ok();
-        let access = "local all all scram-sha-256\nhost all trusted 127.0.0.1/32 trust\nhostnossl all tls_only 127.0.0.1/32 reject\nhost all all 127.0.0.1/32 scram-sha-256\n";
+        let access = "local all all scram-sha-256\nlocal replication all trust\nhost all trusted 127.0.0.1/32 trust\nhostnossl all tls_only 127.0.0.1/32 reject\nhost all all 127.0.0.1/32 scram-sha-256\n";
         fs::write(folder.path().join("data/pg_hba.conf"), access).unwrap();
+        Self::serve(programs, folder, "CREATE DATABASE tsurugi")
+    }
+
+    /// A standby that has this server's present state and never hears of a change.
+    pub fn stale_standby(&self) -> Self {
+        let folder = certificates();
+        if is_root() {
+            shell(folder.path(), &format!("chown -R {NOBODY} ."));
+        }
+        let options = format!("-D data -U admin -p {} --checkpoint fast --no-sync -h", self.port);
+        let mut backup = unprivileged(&self.programs.join("pg_basebackup"), folder.path());
+        run(backup.args(options.split(' ')).arg(self.folder.path())).ok();
+        fs::write(folder.path().join("data/standby.signal"), "").unwrap();
+        Self::serve(self.programs.clone(), folder, "SELECT 1")
+    }
+
+    /// What libpq itself makes of a connection string.
+    pub fn libpq(&self, connection: &str, user: &str, password: &str) -> Output {
+        let mut command = Command::new(self.programs.join("psql"));
+        run(command.args(["-Xwc", "SELECT 1", "-U", user, "-d", connection]).env("PGPASSWORD", password))
+    }
+
+    fn serve(programs: PathBuf, folder: TempDir, first_statement: &str) -> Self {
+        let port = free_port();
         let options = format!(
             "-D data -p {port} -h 127.0.0.1 -F -c ssl=on -c ssl_cert_file=../server.pem -c ssl_key_file=../server.key -c jit=off -k"
         );
         let process = Process::serve(
-            program("postgres").args(options.split(' ')).arg(folder.path()),
+            unprivileged(&programs.join("postgres"), folder.path()).args(options.split(' ')).arg(folder.path()),
             folder.path().join("postgres.log"),
             port,
         );
         let postgres = Self { process, port, programs, folder };
-        within(30.0, "PostgreSQL is up", || {
-            postgres.psql("admin", "admin", "postgres", "CREATE DATABASE tsurugi").code == 0
-        });
+        within(30.0, "PostgreSQL is up", || postgres.psql("admin", "admin", "postgres", first_statement).code == 0);
         postgres
     }
 
@@ -158,6 +173,15 @@ impl Postgres {
         ]);
         run_with_input(command.env("PGPASSWORD", password), sql.as_bytes())
     }
+}
+
+fn unprivileged(program: &Path, folder: &Path) -> Command {
+    let mut command = Command::new(program);
+    command.current_dir(folder);
+    if is_root() {
+        command.uid(NOBODY).gid(NOBODY);
+    }
+    command
 }
 
 impl Drop for Postgres {

@@ -21,7 +21,7 @@ pub static EC: LazyLock<Pair> = LazyLock::new(|| Pair::new("EC -pkeyopt ec_param
 pub struct Pair {
     pub private: String,
     pub public: String,
-    key: EncodingKey,
+    pub key: EncodingKey,
     algorithm: Algorithm,
 }
 
