@@ -1,5 +1,7 @@
 //! SkyWay, Kumoi and Vonage through the daemon, the commands and the library. Their rules have unit tests.
 
+use std::collections::BTreeSet;
+
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use roomkey::vonage::{Options, Path, TokenBuilder, generate};
@@ -7,9 +9,10 @@ use roomkey::{Code, Realm};
 use serde_json::{Value, json};
 
 use crate::support::daemon::{Daemon, send};
-use crate::support::tokens::{EC, RSA, SECRET, claims, kid_file, now, part, sign};
+use crate::support::tokens::{EC, RSA, SECRET, claims, kid_file, now, part, sign, signed_with};
 use crate::support::{assert_has, utf16_with_crlf, within};
 
+const PROFILES: [&str; 6] = ["jitsi", "skyway", "skyway-admin", "kumoi", "vonage", "tsurugi"];
 const VONAGE_APP: &str = "d70425f2-1599-4e4c-81c4-cffc66e49a12";
 
 /// Every profile with the same keys, and a Jitsi realm that is as lax as one can be.
@@ -18,6 +21,7 @@ pub fn all_profiles() -> Daemon {
         "[realm.jitsi]\napp_id = 'app'\napp_secret = '{SECRET}'\nlocal_keys = '.'\nsignature_algorithm = ['HS256', 'RS256', 'ES256']
          asap_accepted_issuers = ['*']\nasap_require_room_claim = false
          [realm.skyway]\nprofile = 'skyway'\napp_id = 'app'\napp_secret = '{SECRET}'
+         [realm.skyway-admin]\nprofile = 'skyway-admin'\napp_id = 'app'\napp_secret = '{SECRET}'
          [realm.kumoi]\nprofile = 'kumoi'\napp_id = 'app'\nlocal_keys = '.'
          [realm.vonage]\nprofile = 'vonage'\napp_id = 'app'\npublic_key_file = 'rsa.pem'
          [realm.tsurugi]\nprofile = 'tsurugi'\napp_secret = '{SECRET}'"
@@ -49,14 +53,16 @@ fn a_token_passes_in_its_own_dialect_alone_and_shares_the_pipeline() {
             "jitsi",
             "--room a --claim iss=authentication-manager --claim aud=metadata-manager --claim sub=AuthenticationToken --claim nbf=1 --claim userName=u",
         ),
+        ("jitsi", "--room alpha --claim appId=app"),
         ("skyway", "--scope scope.json"),
+        ("skyway-admin", "--ttl 3d"),
         ("kumoi", "--key ec.key --kid ec --user ada"),
         ("vonage", "--key rsa.key --kid rsa --user ada"),
         ("tsurugi", "--user ada"),
     ];
     for (own, flags) in orders {
         let token = daemon.cli(&format!("mint --realm {own} {flags}")).ok();
-        for realm in ["jitsi", "skyway", "kumoi", "vonage", "tsurugi"] {
+        for realm in PROFILES {
             assert_eq!(
                 &verdict(&daemon, realm, &token, Value::Null)[..3],
                 if realm == own { "200" } else { "401" },
@@ -68,6 +74,53 @@ fn a_token_passes_in_its_own_dialect_alone_and_shares_the_pipeline() {
         daemon.cli(&format!("revoke --realm {own} --token {token}")).ok();
         within(1.0, "it is revoked", || verdict(&daemon, own, &token, Value::Null) == "401 revoked");
         assert!(daemon.metric(&[&format!("realm=\"{own}\""), "code=\"revoked\""]) > 0.0);
+    }
+}
+
+#[test]
+fn every_setting_that_a_hint_names_exists_for_that_profile() {
+    let daemon = all_profiles();
+    let mut tokens = vec!["junk".to_owned(), String::new()];
+    for claims in [
+        json!({}),
+        json!({"iat": now(), "exp": 1, "nbf": now() + 900}),
+        claims(json!({"appId": "a", "scope": {"app": {"id": "a"}}})),
+    ] {
+        tokens.extend([signed_with(SECRET, &claims), signed_with("another", &claims)]);
+        tokens.extend([
+            RSA.sign("rsa", &claims),
+            RSA.sign("ec", &claims),
+            EC.sign("ec", &claims),
+            EC.sign("lost", &claims),
+        ]);
+    }
+    for profile in PROFILES {
+        let mut named = BTreeSet::new();
+        for token in &tokens {
+            let call = json!({"realm": profile, "token": token, "room": "beta"});
+            let checks = daemon.post("/v1/explain", call.clone()).body["checks"].take();
+            let refusal = daemon.post("/v1/verify", call).body;
+            let text = format!("{checks}{refusal}");
+            let in_hints = text.split("(setting: ").skip(1).filter_map(|rest| rest.split(')').next());
+            let in_checks = checks.as_array().into_iter().flatten().filter_map(|check| check["setting"].as_str());
+            named.extend(
+                in_hints
+                    .chain(in_checks)
+                    .flat_map(|list| list.split_terminator(", "))
+                    .map(|name| name.replace("else ", "")),
+            );
+        }
+        assert!(named.len() >= 4, "{profile}: {named:?}");
+        // The other profiles accept it and always need `exp`, so it would be false advice.
+        assert_eq!(named.contains("require_exp"), profile == "jitsi", "{profile}");
+        for setting in named {
+            let error =
+                Realm::from_toml("r", &format!("profile = '{profile}'\n{setting:?} = 1.5")).unwrap_err().to_string();
+            assert!(
+                !error.contains("not a known setting") && !error.contains("not a setting of"),
+                "{profile}: {error}"
+            );
+        }
     }
 }
 
@@ -150,6 +203,12 @@ fn kumoi_and_vonage_answer_forward_auth() {
         calls.map(|call| ask("vonage", call, ("Authorization", format!("Bearer {vonage}"))).status),
         [200, 200, 403, 403, 403]
     );
+    let admin = format!("Bearer {}", daemon.cli("mint --realm skyway-admin").ok());
+    let client = format!("Bearer {}", daemon.cli("mint --realm skyway --scope scope.json").ok());
+    assert_eq!(
+        [admin, client].map(|token| ask("skyway-admin", "POST /a", ("Authorization", token)).status),
+        [200, 401]
+    );
     assert_eq!(ask("skyway", "GET /a", ("Authorization", format!("Bearer {vonage}"))).status, 403);
     assert_has(daemon.cli("mint --realm vonage --key rsa.key --claim exp=1").failed(2), &["cannot be set"]);
 }
@@ -198,7 +257,9 @@ fn the_vonage_generator() {
     assert_eq!([29, 30, 86_400, 86_401].map(|ttl| once(Options::new().ttl(ttl)).is_ok()), [false, true, true, false]);
 
     let mut builder = TokenBuilder::new(VONAGE_APP, &RSA.private).unwrap();
+    assert_eq!(builder.exp(), None);
     let first = part(&builder.generate().unwrap(), 1);
+    assert_eq!((builder.iat(), builder.exp()), (first["iat"].as_i64(), first["exp"].as_i64()));
     assert_eq!(builder.jti(), first["jti"].as_str());
     assert_ne!(part(&builder.generate().unwrap(), 1)["jti"], first["jti"]);
     builder
@@ -219,4 +280,17 @@ fn the_vonage_generator() {
     );
     assert!(TokenBuilder::new(VONAGE_APP, &RSA.private).unwrap().paths().is_empty());
     assert!(["private.key", &RSA.public, &EC.private].iter().all(|key| TokenBuilder::new(VONAGE_APP, key).is_err()));
+}
+
+#[tokio::test]
+async fn an_empty_list_of_vonage_paths_allows_nothing() {
+    let realm = format!("profile = 'vonage'\napp_id = 'app'\napp_secret = '''{}'''", RSA.public);
+    let (realm, call) = (Realm::from_toml("v", &realm).unwrap(), json!({"method": "GET", "path": "/v1/users"}));
+    let mut builder = TokenBuilder::new("app", &RSA.private).unwrap();
+    let patterns = vec![String::from("/*/users")];
+    realm.authorize(&builder.set_paths(&patterns).unwrap().generate().unwrap(), call.clone()).await.unwrap();
+    let emptied = builder.set_paths(Vec::<String>::new()).unwrap().generate().unwrap();
+    for token in [emptied, generate("app", &RSA.private, Options::new().paths(&patterns[..0])).unwrap()] {
+        assert_eq!(realm.authorize(&token, call.clone()).await.unwrap_err().code(), Code::NotPermitted);
+    }
 }

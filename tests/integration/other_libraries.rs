@@ -9,7 +9,7 @@ use crate::dialects::{all_profiles, verdict};
 use crate::support::daemon::Daemon;
 use crate::support::process::run;
 use crate::support::provided;
-use crate::support::tokens::{EC, Pair, RSA, SECRET, claims, part};
+use crate::support::tokens::{EC, Pair, RSA, SECRET, claims, now, part};
 
 /// Evaluates a JavaScript expression on `input`.
 fn node(expression: &str, input: Value) -> Value {
@@ -79,6 +79,38 @@ fn vonage_s_own_packages() {
         });
         assert_eq!(verdicts, ["200", "403 not_permitted"]);
     }
+}
+
+#[test]
+fn vonage_s_video_sdk() {
+    let daemon = all_profiles();
+    // The SDK's rounding depends on the fraction of the second, so its clock is set to each half of one.
+    let script = "[100, 900].map(millisecond => {
+        Date.now = Date.prototype.getTime = () => input.now * 1000 + millisecond;
+        return new (require('@vonage/video').Video)({applicationId: 'app', privateKey: input.key}).generateClientToken('s');
+    })";
+    let tokens = node(script, json!({"key": RSA.private, "now": now()}));
+    for (index, lifetime) in [86_400, 86_401].into_iter().enumerate() {
+        let token = tokens[index].as_str().unwrap();
+        let time = |name| part(token, 1)[name].as_i64().unwrap();
+        assert_eq!(time("exp") - time("iat"), lifetime);
+        let verdicts = ["/session/s", "/v1/users"]
+            .map(|path| verdict(&daemon, "vonage", token, json!({"method": "GET", "path": path})));
+        assert_eq!(verdicts, ["200", "403 not_permitted"]);
+    }
+}
+
+#[test]
+fn skyway_s_admin_token_made_with_jsonwebtoken() {
+    let daemon = all_profiles();
+    let ours = daemon.cli("mint --realm skyway-admin").ok();
+    let both = "[jwt.sign({jti: require('crypto').randomUUID(), appId: 'app'}, input.secret, {expiresIn: '3d'}),
+                 jwt.verify(input.ours, input.secret)]";
+    let result = node(&format!("(jwt => {both})(require('jsonwebtoken'))"), json!({"secret": SECRET, "ours": ours}));
+    let verdicts =
+        ["skyway-admin", "skyway"].map(|realm| verdict(&daemon, realm, result[0].as_str().unwrap(), Value::Null));
+    assert_eq!(verdicts, ["200", "401 wrong_dialect"]);
+    assert_eq!(result[1], part(&ours, 1));
 }
 
 #[test]
