@@ -1,0 +1,72 @@
+//! A daemon whose wall clock is wrong, by libfaketime.
+
+use serde_json::json;
+
+use super::servers::Server;
+use super::{AT_ONCE, all_refuse, alone, in_fleet, refuses, with_jti};
+use crate::support::daemon::Daemon;
+use crate::support::tokens::now;
+use crate::support::{assert_has, pause, provided, within};
+
+/// For the daemon's next start, and for its commands.
+pub fn set_clock(node: &mut Daemon, offset: &str) {
+    let library = provided("ROOMKEY_TEST_FAKETIME");
+    let variables = [("LD_PRELOAD", library.as_str()), ("FAKETIME", offset), ("DONT_FAKE_MONOTONIC", "1")];
+    node.variables = variables.map(|(name, value)| (name.into(), value.into())).into();
+}
+
+#[test]
+fn a_start_with_the_clock_far_ahead_purges_nothing_that_is_live() {
+    let redis = Server::start();
+    for (config, is_upgrade) in [(alone(), false), (alone(), true), (in_fleet(redis.port), false)] {
+        let mut node = Daemon::run(&config);
+        node.revoke(json!({"jti": "leaked", "expires_at": now() + 3600}));
+        assert_eq!(node.login(&with_jti("once"), "first"), "200");
+        if is_upgrade {
+            std::fs::remove_file(node.path("state/last_seen")).unwrap();
+        }
+        set_clock(&mut node, "+400d");
+        for _ in 0..2 {
+            node.restart();
+            assert_eq!(node.verdict(&with_jti("good")), "401 expired");
+            pause(0.5);
+        }
+        assert_has(node.log(), &["it has stepped"]);
+        assert_eq!(node.metric(&["roomkey_clock_ok"]), 0.0);
+        assert_has(node.cli("doctor --no-prosody").stdout, &["WARN  clock"]);
+        assert_eq!(redis.records(), usize::from(config.contains("redis")));
+
+        node.variables.clear();
+        node.restart();
+        assert!(refuses(&node, "leaked"));
+        assert_eq!(node.login(&with_jti("once"), "second"), "401 already_used");
+        assert_eq!(node.metric(&["roomkey_clock_ok"]), 1.0);
+    }
+}
+
+#[test]
+fn a_new_node_with_the_clock_far_ahead_purges_nothing_in_redis() {
+    let redis = Server::start();
+    Daemon::prepare(&in_fleet(redis.port)).cli("revoke --jti leaked --expires-in 1h").ok();
+    let mut node = Daemon::prepare(&in_fleet(redis.port));
+    set_clock(&mut node, "+400d");
+    node.start();
+    within(5.0, "it has tried", || !redis.ask::<String>("info commandstats").contains("cmdstat_time:calls=1,"));
+    assert_eq!(redis.records(), 1);
+    assert_has(node.cli("doctor --no-prosody").stdout, &["WARN  clock", "behind this machine's"]);
+}
+
+#[test]
+fn the_last_word_counts_whatever_the_clock_of_its_writer() {
+    let redis = Server::start();
+    for config in [alone(), in_fleet(redis.port)] {
+        let mut node = Daemon::run(&config);
+        for (offset, undo) in [("+400d", ""), ("-400d", " --undo"), ("-400d", ""), ("+400d", " --undo"), ("+0", "")] {
+            set_clock(&mut node, offset);
+            node.cli(&format!("revoke --jti j{undo}")).ok();
+            within(AT_ONCE, offset, || refuses(&node, "j") == undo.is_empty());
+        }
+        node.restart();
+        all_refuse(0.0, [&node], &["j"]);
+    }
+}
