@@ -56,6 +56,7 @@ impl Realms {
             }
         }
         store.set_leeway(largest_leeway(&config.realms));
+        store.renew_certificates(config.server.redis.as_ref());
         Ok(Self::assemble(config.realms, folder, sources, Some(store)))
     }
 

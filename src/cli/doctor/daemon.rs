@@ -28,6 +28,7 @@ struct Status {
     now_ms: i64,
     loaded_at_ms: i64,
     reload_error: Option<String>,
+    store: crate::store::Status,
     realms: Vec<Named>,
     shims: Vec<ShimReport>,
 }
@@ -57,6 +58,7 @@ impl Daemon {
         };
         findings.ok("daemon", format!("roomkey {} answers on {}", status.version, self.address));
         check_is_current(&status, source, realms, findings);
+        super::store::check_daemon(&status.store, findings);
         if expects_prosody {
             let expected = prosody::expected_realms(realms);
             prosody::check(&expected, &self.fresh_reports(&expected, status.now_ms).await, findings);

@@ -4,6 +4,7 @@ mod daemon;
 mod key_sources;
 mod keys;
 mod prosody;
+mod store;
 
 use std::os::unix::fs::PermissionsExt;
 use std::process::ExitCode;
@@ -12,9 +13,8 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{Failure, Outcome, print, print_json, rehearsal};
-use crate::config::{Config, ServerConfig, Source};
+use crate::config::{Config, Source};
 use crate::realm::Realms;
-use crate::store::Store;
 use crate::text;
 
 #[derive(clap::Args)]
@@ -106,7 +106,7 @@ async fn examine(args: &Args, source: &Source, config: Config, findings: &mut Fi
     let server = config.server.clone();
     let realms = Realms::passing(config, None)?;
     keys::check(&realms, findings).await;
-    check_store(&server, findings).await;
+    store::check(&server, findings).await;
     daemon.check(source, &realms, !args.no_prosody, findings).await;
     Ok(())
 }
@@ -125,37 +125,5 @@ fn check_file_mode(source: &Source, findings: &mut Findings) {
             "the file holds a secret, and its mode lets every user read it",
             advice,
         );
-    }
-}
-
-async fn check_store(server: &ServerConfig, findings: &mut Findings) {
-    if server.redis.is_none() && !Store::exists(&server.state_dir).unwrap_or(true) {
-        return findings.ok("store", format!("none yet; the daemon makes it in {}", server.state_dir.display()));
-    }
-    let opened = async {
-        let store = Store::open(&server.state_dir, server.redis.as_ref())?;
-        store.load().await.map(|()| store)
-    };
-    let store = match opened.await {
-        Ok(store) => store,
-        Err(error) => {
-            return findings.add(
-                Level::Fail,
-                "store",
-                error.to_string(),
-                "Do as that says. If it is about access, run doctor as root.",
-            );
-        }
-    };
-    findings.ok("store", format!("sound, with {} revocation(s)", store.len()));
-    match store.pull().await {
-        Ok(()) if server.redis.is_some() => findings.ok("store", "Redis answers"),
-        Ok(()) => {}
-        Err(error) => findings.add(
-            Level::Fail,
-            "store",
-            error.to_string(),
-            "Start Redis, or correct redis_url and redis_ca_file.",
-        ),
     }
 }
