@@ -1,18 +1,30 @@
-//! A daemon whose wall clock is wrong, by libfaketime.
+//! A daemon whose wall clock is wrong.
+
+use std::process::Command;
 
 use serde_json::json;
 
 use super::servers::Server;
 use super::{AT_ONCE, all_refuse, alone, in_fleet, refuses, with_jti};
 use crate::support::daemon::Daemon;
+use crate::support::process::run;
 use crate::support::tokens::now;
-use crate::support::{assert_has, pause, provided, within};
+use crate::support::{assert_has, pause, repository, within};
 
-/// For the daemon's next start, and for its commands.
-pub fn set_clock(node: &mut Daemon, offset: &str) {
-    let library = provided("ROOMKEY_TEST_FAKETIME");
-    let variables = [("LD_PRELOAD", library.as_str()), ("FAKETIME", offset), ("DONT_FAKE_MONOTONIC", "1")];
-    node.variables = variables.map(|(name, value)| (name.into(), value.into())).into();
+pub const FAR: i64 = 400 * 86_400;
+
+/// Moves the wall clock of a node's commands, and of its daemon if that starts after the first call.
+pub fn set_clock(node: &mut Daemon, seconds: i64) {
+    let library = node.path("shift.so");
+    if !library.exists() {
+        let mut rustc = Command::new("rustc");
+        rustc.args(["--edition", "2024", "--crate-type", "cdylib", "--deny", "warnings", "-o"]).arg(&library);
+        run(rustc.arg(repository("tests/clock/shift.rs"))).ok();
+        let variables = [("LD_PRELOAD", library), ("CLOCK_SHIFT_FILE", node.path("shift"))];
+        node.variables.extend(variables.map(|(name, path)| (name.into(), path.display().to_string())));
+    }
+    node.write("shift.new", seconds.to_string());
+    std::fs::rename(node.path("shift.new"), node.path("shift")).unwrap();
 }
 
 #[test]
@@ -25,7 +37,7 @@ fn a_start_with_the_clock_far_ahead_purges_nothing_that_is_live() {
         if is_upgrade {
             std::fs::remove_file(node.path("state/last_seen")).unwrap();
         }
-        set_clock(&mut node, "+400d");
+        set_clock(&mut node, FAR);
         for _ in 0..2 {
             node.restart();
             assert_eq!(node.verdict(&with_jti("good")), "401 expired");
@@ -36,7 +48,8 @@ fn a_start_with_the_clock_far_ahead_purges_nothing_that_is_live() {
         assert_has(node.cli("doctor --no-prosody").stdout, &["WARN  clock"]);
         assert_eq!(redis.records(), usize::from(config.contains("redis")));
 
-        node.variables.clear();
+        set_clock(&mut node, 0);
+        assert!(refuses(&node, "leaked"));
         node.restart();
         assert!(refuses(&node, "leaked"));
         assert_eq!(node.login(&with_jti("once"), "second"), "401 already_used");
@@ -49,7 +62,7 @@ fn a_new_node_with_the_clock_far_ahead_purges_nothing_in_redis() {
     let redis = Server::start();
     Daemon::prepare(&in_fleet(redis.port)).cli("revoke --jti leaked --expires-in 1h").ok();
     let mut node = Daemon::prepare(&in_fleet(redis.port));
-    set_clock(&mut node, "+400d");
+    set_clock(&mut node, FAR);
     node.start();
     within(5.0, "it has tried", || !redis.ask::<String>("info commandstats").contains("cmdstat_time:calls=1,"));
     assert_eq!(redis.records(), 1);
@@ -61,10 +74,10 @@ fn the_last_word_counts_whatever_the_clock_of_its_writer() {
     let redis = Server::start();
     for config in [alone(), in_fleet(redis.port)] {
         let mut node = Daemon::run(&config);
-        for (offset, undo) in [("+400d", ""), ("-400d", " --undo"), ("-400d", ""), ("+400d", " --undo"), ("+0", "")] {
+        for (offset, undo) in [(FAR, ""), (-FAR, " --undo"), (-FAR, ""), (FAR, " --undo"), (0, "")] {
             set_clock(&mut node, offset);
             node.cli(&format!("revoke --jti j{undo}")).ok();
-            within(AT_ONCE, offset, || refuses(&node, "j") == undo.is_empty());
+            within(AT_ONCE, &format!("{offset}{undo}"), || refuses(&node, "j") == undo.is_empty());
         }
         node.restart();
         all_refuse(0.0, [&node], &["j"]);

@@ -29,7 +29,8 @@ impl Disk {
     fn under(node: &mut Daemon) -> Self {
         let script = "mkdir state && mount -t tmpfs -o size=1m disk state && touch mounted && exec sleep 600";
         let mut unshare = Command::new("unshare");
-        let disk = Self { holder: unshare.args(["-Urm", "sh", "-c", script]).current_dir(node.path("")).spawn().unwrap() };
+        let disk =
+            Self { holder: unshare.args(["-Urm", "sh", "-c", script]).current_dir(node.path("")).spawn().unwrap() };
         within(10.0, "a user namespace has the disk", || node.path("mounted").exists());
         node.variables.push(("LAUNCHER".into(), disk.launcher()));
         disk
@@ -77,7 +78,10 @@ fn it_stops_neither_a_start_nor_a_reload_nor_known_revocations() {
         assert!(refuses(&node, "leaked") && !refuses(&node, "good"));
         assert_has(disk.cli("revoke --jti good").failed(1), &["roomkey.db"]);
         assert_has(disk.cli("revoke --list").ok(), &["jti leaked"]);
-        assert_eq!(["first", "second"].map(|session| node.login(&with_jti("used"), session)), ["200", "401 already_used"]);
+        assert_eq!(
+            ["first", "second"].map(|session| node.login(&with_jti("used"), session)),
+            ["200", "401 already_used"]
+        );
         assert_eq!(node.login(&with_jti("once"), "first"), "503 store_unavailable");
 
         let replacement = SECRET.chars().rev().collect::<String>();

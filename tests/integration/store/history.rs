@@ -98,7 +98,10 @@ impl Fleet {
             let answer = send(node.admin("POST", route).json(&json!({"jti": jti})));
             if answer.status == 200 { Ok(()) } else { Err(answer.text) }
         };
-        self.story.push(format!("{} {jti} on {at}, by command: {by_command}: {answer:?}", if revokes { "revoke" } else { "undo" }));
+        self.story.push(format!(
+            "{} {jti} on {at}, by command: {by_command}: {answer:?}",
+            if revokes { "revoke" } else { "undo" }
+        ));
         match answer {
             Ok(()) => {
                 assert_ne!(self.cut_off, Some(at), "a node that is cut off acknowledges nothing");
@@ -191,7 +194,9 @@ impl Fleet {
 
     fn check(&mut self, seconds: f64) {
         let in_reach = || self.nodes.iter().enumerate().filter(|(at, _)| self.cut_off != Some(*at));
-        within(seconds, "every node in reach keeps the promise", || in_reach().all(|(_, node)| self.keeps_promise(node)));
+        within(seconds, "every node in reach keeps the promise", || {
+            in_reach().all(|(_, node)| self.keeps_promise(node))
+        });
         if let Some(at) = self.cut_off {
             within(3.0, "the node that is cut off says so", || self.nodes[at].get("/readyz").body["current"] == false);
         }
@@ -209,7 +214,9 @@ impl Fleet {
             2 if !in_file(&self.nodes[at]).is_empty() => self.backups[at] = back_up(&self.nodes[at]),
             _ => {}
         }
-        within(FAIL_OVER, "every file is there", || self.nodes.iter().all(|node| node.path("state/roomkey.db").exists()));
+        within(FAIL_OVER, "every file is there", || {
+            self.nodes.iter().all(|node| node.path("state/roomkey.db").exists())
+        });
     }
 
     /// In the end Redis alone has it all, and so has each file alone.

@@ -25,7 +25,11 @@ fn a_fail_over_to_a_replica_that_lacks_three_writes_loses_none() {
         ["a", "b", "c"].iter().for_each(|jti| revoke(&nodes[0], &[jti]));
         assert_eq!(nodes[0].login(&with_jti("once"), "first"), "200");
         all_refuse(AT_ONCE, &nodes, &["a", "b", "c"]);
-        if old_master_runs_on { switch.point(Some(new.port)) } else { switch.cut_over(Some(new.port)) }
+        if old_master_runs_on {
+            switch.point(Some(new.port))
+        } else {
+            switch.cut_over(Some(new.port))
+        }
 
         // From a host with no daemon, so that only Redis has it.
         Daemon::prepare(&in_fleet(switch.port)).cli("revoke --jti next").ok();
@@ -134,7 +138,12 @@ fn a_redis_that_takes_no_writes_is_told_of_and_still_read() {
     let demote = format!("replicaof 127.0.0.1 {}", other.port);
     for (fault, cure, problem, words) in [
         ("config set maxmemory 1", "config set maxmemory 0", "redis_refuses_writes", "out of memory"),
-        ("config set min-replicas-to-write 1", "config set min-replicas-to-write 0", "redis_refuses_writes", "replicas"),
+        (
+            "config set min-replicas-to-write 1",
+            "config set min-replicas-to-write 0",
+            "redis_refuses_writes",
+            "replicas",
+        ),
         (&demote, "replicaof no one", "redis_read_only", "read-only replica"),
     ] {
         redis.tell(fault);

@@ -103,7 +103,7 @@ fn what_one_of_its_nodes_purges_too_early_is_put_back() {
     let node = Daemon::run(&in_fleet(redis.port));
     node.revoke(json!({"jti": "leaked", "expires_at": now() + 999}));
     let mut hasty = Daemon::prepare(&in_fleet(redis.port));
-    super::clock::set_clock(&mut hasty, "+400d");
+    super::clock::set_clock(&mut hasty, super::clock::FAR);
     start_as(&mut hasty, true);
     within(10.0, "it is purged and put back", || {
         node.metric(&["roomkey_store_repairs_total", "redis"]) > 0.0 && redis.records() == 1

@@ -68,8 +68,11 @@ fn the_master_stops_during_revocations_and_logins_and_nothing_acknowledged_is_lo
             }
             for jti in (0..1000).take_while(|_| !done.load(Ordering::SeqCst)).map(|index| format!("{thread}-{index}")) {
                 let node = &nodes[thread % 2];
-                let verdict =
-                    if thread < 2 { node.revoke(json!({"jti": jti})).verdict() } else { node.login(&with_jti(&jti), "first") };
+                let verdict = if thread < 2 {
+                    node.revoke(json!({"jti": jti})).verdict()
+                } else {
+                    node.login(&with_jti(&jti), "first")
+                };
                 match (thread < 2, verdict.as_str()) {
                     (true, "200") => revoked.lock().unwrap().push(jti),
                     (false, "200") => admitted.lock().unwrap().push(jti),
@@ -115,7 +118,9 @@ fn nodes_leave_an_old_master_that_runs_on_and_say_when_too_few_sentinels_answer(
 
     redis.sentinels[2].process.end(Signal::KILL);
     tells(&nodes[0], "master_unconfirmed", false, "1 of 3 Sentinels");
-    within(FAIL_OVER, "a write that a replica confirms is taken", || nodes[0].revoke(json!({"jti": "j"})).status == 200);
+    within(FAIL_OVER, "a write that a replica confirms is taken", || {
+        nodes[0].revoke(json!({"jti": "j"})).status == 200
+    });
     all_refuse(AT_ONCE, &nodes, &["j"]);
     let master = redis.sentinels[1].ask::<(String, u16)>("sentinel get-master-addr-by-name Fleet").1;
     redis.servers.iter().filter(|server| server.port != master).for_each(|server| server.process.signal(Signal::STOP));

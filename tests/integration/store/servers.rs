@@ -24,7 +24,8 @@ impl Server {
     }
 
     pub fn with_password(password: &'static str) -> Self {
-        let config = format!("save ''\nrepl-diskless-sync-delay 0\nmasterauth '{password}'\nenable-debug-command local");
+        let config =
+            format!("save ''\nrepl-diskless-sync-delay 0\nmasterauth '{password}'\nenable-debug-command local");
         Self::launch(&config, password, &[])
     }
 
@@ -85,6 +86,11 @@ impl Server {
         std::fs::write(folder.path().join("redis.conf"), config).unwrap();
         let mut command = Command::new("redis-server");
         command.arg(folder.path().join("redis.conf")).args(flags).current_dir(folder.path());
-        Self { process: Process::serve(&mut command, folder.path().join("redis.log"), port), port, password, _folder: folder }
+        Self {
+            process: Process::serve(&mut command, folder.path().join("redis.log"), port),
+            port,
+            password,
+            _folder: folder,
+        }
     }
 }
