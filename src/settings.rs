@@ -27,7 +27,7 @@ impl std::error::Error for ConfigError {}
 pub(crate) enum Origin {
     /// A file and a line.
     File(String),
-    /// A variable, whose text stands for a value of any type.
+    /// A variable's name.
     Variable(String),
 }
 
@@ -82,7 +82,7 @@ impl Settings {
     }
 
     pub(crate) fn string(&self, key: &str) -> Result<Option<&str>, ConfigError> {
-        self.read(key, "a string in quotes", |value, _| value.as_str())
+        self.read(key, "a string in quotes", |value| value.as_str())
     }
 
     pub(crate) fn required_string(&self, key: &str) -> Result<&str, ConfigError> {
@@ -91,20 +91,14 @@ impl Settings {
     }
 
     pub(crate) fn boolean(&self, key: &str, default: bool) -> Result<bool, ConfigError> {
-        let value = self.read(key, "true or false", |value, origin| match (value, origin) {
-            (Value::String(text), Origin::Variable(_)) => parse_boolean(text),
-            _ => value.as_bool(),
-        });
+        let value = self.read(key, "true or false", |value| value.as_bool().or_else(|| parse_boolean(value.as_str()?)));
         Ok(value?.unwrap_or(default))
     }
 
     pub(crate) fn integer(&self, key: &str, range: RangeInclusive<i64>) -> Result<Option<i64>, ConfigError> {
         let expected = format!("a whole number from {} to {}", range.start(), range.end());
-        self.read(key, &expected, |value, origin| {
-            let number = match (value, origin) {
-                (Value::String(text), Origin::Variable(_)) => text.trim().parse().ok(),
-                _ => value.as_i64(),
-            };
+        self.read(key, &expected, |value| {
+            let number = value.as_i64().or_else(|| value.as_str()?.trim().parse().ok());
             number.filter(|number| range.contains(number))
         })
     }
@@ -115,19 +109,19 @@ impl Settings {
 
     /// A list of strings, or one string standing for a list of one.
     pub(crate) fn list(&self, key: &str) -> Result<Option<Vec<String>>, ConfigError> {
-        self.read(key, "a string or a list of strings", |value, _| match value {
+        self.read(key, "a string or a list of strings", |value| match value {
             Value::Array(items) => items.iter().map(|item| item.as_str().map(String::from)).collect(),
             _ => value.as_str().map(|text| vec![text.into()]),
         })
     }
 
     pub(crate) fn object(&self, key: &str) -> Result<Option<&Object>, ConfigError> {
-        self.read(key, "a table, such as { name = \"value\" }", |value, _| value.as_object())
+        self.read(key, "a table, such as { name = \"value\" }", |value| value.as_object())
     }
 
     /// A list of tables, or one table standing for a list of one.
     pub(crate) fn tables(&self, key: &str) -> Result<&[Self], ConfigError> {
-        Ok(self.read(key, "a table", |_, _| self.tables.get(key))?.map_or(&[], Vec::as_slice))
+        Ok(self.read(key, "a table", |_| self.tables.get(key))?.map_or(&[], Vec::as_slice))
     }
 
     pub(crate) fn error(&self, key: &str, problem: impl fmt::Display) -> ConfigError {
@@ -139,12 +133,12 @@ impl Settings {
         &'a self,
         key: &str,
         expected: &str,
-        convert: impl FnOnce(&'a Value, &Origin) -> Option<T>,
+        convert: impl FnOnce(&'a Value) -> Option<T>,
     ) -> Result<Option<T>, ConfigError> {
-        let Some((value, origin)) = self.entries.get(key) else {
+        let Some((value, _)) = self.entries.get(key) else {
             return Ok(None);
         };
-        convert(value, origin).map(Some).ok_or_else(|| self.error(key, format!("must be {expected}")))
+        convert(value).map(Some).ok_or_else(|| self.error(key, format!("must be {expected}")))
     }
 }
 

@@ -50,7 +50,7 @@ pub(crate) fn quote(text: &str) -> String {
     printable(&serde_json::Value::from(start).to_string(), text.chars().nth(SHOWN_CHARS).is_some())
 }
 
-/// Bounds `text`, and escapes what could end a log line or steer a terminal.
+/// Bounds `text`, and escapes what could end a log line, steer a terminal or make two texts look the same.
 pub(crate) fn clip(text: &str) -> String {
     let start: String = text.chars().take(SHOWN_CHARS).collect();
     printable(&start, start.len() < text.len())
@@ -65,7 +65,8 @@ fn printable(text: &str, cut: bool) -> String {
     let mut shown = String::with_capacity(text.len());
     for letter in text.chars() {
         let steers = matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if letter.is_control() || steers {
+        let hides = matches!(letter, '\u{a0}' | '\u{ad}' | '\u{200b}' | '\u{202f}' | '\u{2060}' | '\u{feff}');
+        if letter.is_control() || steers || hides {
             shown.push_str(&format!("\\u{:04x}", u32::from(letter)));
         } else {
             shown.push(letter);
@@ -157,6 +158,7 @@ mod tests {
     #[test]
     fn shown_text_stays_on_its_line() {
         assert_eq!(quote("a\nb\u{1b}[0m\u{2028}\u{9b}"), r#""a\nb\u001b[0m\u2028\u009b""#);
+        assert_eq!(quote("a\u{a0}b\u{200b}"), r#""a\u00a0b\u200b""#);
         assert_eq!(clip(&"é".repeat(500)).chars().count(), SHOWN_CHARS + 1);
     }
 

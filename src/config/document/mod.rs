@@ -1,5 +1,7 @@
 //! TOML text as tables of settings, each value with its line.
 
+mod slips;
+
 use serde_json::Value;
 use toml::de::{DeTable, DeValue};
 
@@ -18,7 +20,10 @@ impl Document {
         // Only the message: the library's own display quotes the line, secret and all.
         let mut root = DeTable::parse(text)
             .map_err(|error| {
-                ConfigError(format!("{}: {}", place(error.span().map_or(0, |span| span.start)), error.message()))
+                let offset = error.span().map_or(0, |span| span.start);
+                let line = text.split('\n').nth(line_starts.partition_point(|start| *start <= offset));
+                let slip = line.filter(|_| !error.message().starts_with("duplicate")).and_then(slips::name);
+                ConfigError(format!("{}: {}", place(offset), slip.as_deref().unwrap_or(error.message())))
             })?
             .into_inner();
         let misshapen = |offset| {
