@@ -3,7 +3,6 @@
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 use url::Url;
 
@@ -11,8 +10,9 @@ use super::{Failure, Outcome, parse_seconds, print, print_json, read_input, tell
 use crate::config::{Config, read_secret_file};
 use crate::json::{self, Object};
 use crate::jws::{PrivateKey, SigningKey};
-use crate::profile::Mint;
-use crate::realm::Realms;
+use crate::profile::jitsi::SitePath;
+use crate::profile::{Mint, Room};
+use crate::realm::{Realm, Realms};
 use crate::refusal::Code;
 use crate::{limits, text};
 
@@ -75,7 +75,7 @@ pub(super) struct Args {
     /// Vonage: an ACL path, such as '/*/users/**' or '/*/users/**=GET,POST'. Repeatable
     #[arg(long, value_name = "PATTERN[=METHODS]", help_heading = "Other profiles")]
     path: Vec<String>,
-    /// Print the whole meeting link on this site [default site: https://<realm>]
+    /// Print the whole meeting link on this site [default site: https://<realm>, with its site_path]
     #[arg(long, value_name = "URL", num_args = 0..=1, requires = "room", help_heading = "Output")]
     link: Option<Option<Url>>,
     /// Print the token, its claims and any link as JSON
@@ -99,8 +99,9 @@ pub(super) async fn run(args: Args, config: Config) -> Outcome {
         _ => realm.own_secret().map_err(|error| Failure::Usage(format!("{error}: give --key FILE")))?,
     };
     let token = realm.mint_with(&args.order(realm.config.dialect.name)?, signer, args.kid.as_deref())?;
-    let link = args.link.as_ref().map(|site| args.meeting_link(site.as_ref(), realm.name(), &token)).transpose()?;
-    let explanation = realm.explain(Some(&token), None).await;
+    let link = args.link.as_ref().map(|site| args.meeting_link(site.as_ref(), realm, &token)).transpose()?;
+    let (link, room) = link.unzip();
+    let explanation = realm.explain(Some(&token), room.map(Into::into).as_ref()).await;
     // The key server may well be out of reach from where tokens are made.
     for check in explanation.checks.iter().filter(|check| !check.passed && check.code != Some(Code::KeyUnavailable)) {
         tell(format!("warning: the realm would refuse this token now: {}", check.hint()));
@@ -158,18 +159,28 @@ impl Args {
         Ok(order)
     }
 
-    fn meeting_link(&self, site: Option<&Url>, realm: &str, token: &str) -> Result<String, Failure> {
-        let mut link =
-            site.map_or_else(|| format!("https://{realm}"), |site| site.as_str().trim_end_matches('/').into());
-        for part in self.tenant.iter().chain(&self.room) {
-            if part == "*" {
-                return Err(Failure::Usage("a link leads to one room, so --link cannot go with '*'".into()));
-            }
-            // A name that is encoded already must not be encoded twice.
-            const RESERVED: &percent_encoding::AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
-            link = format!("{link}/{}", utf8_percent_encode(&crate::profile::jitsi::decode_once(part), RESERVED));
+    /// The link, and the room that the client will join from it.
+    fn meeting_link(&self, site: Option<&Url>, realm: &Realm, token: &str) -> Result<(String, Room), Failure> {
+        let room = Room::from_parts(self.tenant.as_deref(), self.room.as_deref().unwrap_or_default());
+        if room.name() == "*" || room.tenant() == Some("*") {
+            return Err(Failure::Usage("a link leads to one room, so --link cannot go with '*'".into()));
         }
-        Ok(format!("{link}?jwt={token}"))
+        let (path, below_site) = (room.path(), SitePath::default());
+        let joined =
+            below_site.room_in_link(&path).ok_or_else(|| Failure::Usage("--link needs a room's name".into()))?;
+        below_site.surprises(&path).into_iter().for_each(|surprise| tell(format!("warning: {surprise}")));
+        let own_path = realm.config.jitsi().map(|jitsi| jitsi.site_path.to_string()).unwrap_or_default();
+        let site = match site {
+            Some(site) if site.cannot_be_a_base() || site.query().or(site.fragment()).is_some() => {
+                return Err(Failure::Usage(
+                    "--link takes the site's address alone, such as https://meet.example.com".into(),
+                ));
+            }
+            Some(site) if site.path().len() > 1 => site.as_str().trim_end_matches('/').into(),
+            Some(site) => format!("{}{own_path}", site.as_str().trim_end_matches('/')),
+            None => format!("https://{}{own_path}", realm.name()),
+        };
+        Ok((format!("{site}{path}?jwt={token}"), joined))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Whether a good token opens a room.
 
 use super::pattern::Pattern;
-use super::room::{same_name, split_tenant};
+use super::room::{same_name, split_tenant, tenant_as_sent};
 use super::{Jitsi, Room, is_pattern};
 use crate::json::{self, Fields, Json};
 use crate::refusal::{Checks, Code, Refusal};
@@ -44,6 +44,11 @@ impl Jitsi {
         self.verify_domain && claims.has("room") && tenant.is_some_and(|tenant| !same_name(&tenant, prefix))
     }
 
+    /// As the client will send it. A base domain is no tenant, and keeps its dots.
+    pub(super) fn tenant_claim_for(&self, tenant: &str) -> String {
+        if self.is_base_domain(tenant) { tenant.to_lowercase() } else { tenant_as_sent(tenant).to_lowercase() }
+    }
+
     /// Without domain verification `sub` is not read, so only the room claim can hold a token to its tenant.
     pub(super) fn room_claim_for(&self, room: &str, tenant: Option<&str>) -> String {
         match tenant {
@@ -54,9 +59,7 @@ impl Jitsi {
 
     fn names(&self, claim: &str, room: &Room) -> bool {
         match split_tenant(claim).filter(|_| !self.verify_domain) {
-            Some((tenant, name)) => {
-                room.tenant().is_some_and(|own| same_name(tenant, own)) && same_name(name, &room.name)
-            }
+            Some((tenant, name)) => room.is_in(tenant) && same_name(name, &room.name),
             None => same_name(claim, &room.name),
         }
     }
@@ -101,7 +104,7 @@ impl Jitsi {
         let sub = claim.and_then(Json::as_str);
         let fits = sub.is_some_and(|sub| match room.tenant() {
             _ if sub == "*" => true,
-            Some(tenant) => same_name(sub, tenant),
+            Some(_) => room.is_in(sub),
             None => self.is_base_domain(sub),
         });
         let outcome = if fits { Ok(()) } else { Err(self.other_domain(sub.unwrap_or_default(), room)) };
@@ -120,7 +123,11 @@ impl Jitsi {
     }
 
     fn other_domain(&self, sub: &str, room: &Room) -> Refusal {
-        let advice = if room.tenant.is_some() {
+        let advice = if room.is_in(&tenant_as_sent(sub)) {
+            format!("Jitsi writes a tenant's dots as _, so sub must be {}.", quote(&tenant_as_sent(sub)))
+        } else if room.tenant.is_some() && self.is_base_domain(sub) {
+            "In a tenant's room, sub is the tenant's name. If that is rather the path under which the site lives, set site_path.".into()
+        } else if room.tenant.is_some() {
             "In a tenant's room, sub is the tenant's name.".into()
         } else if sub.contains('.') {
             format!("If that is this site's public host name, add it: domain_aliases = [{}].", quote(sub))

@@ -1,6 +1,7 @@
 //! Jitsi Meet's tokens: the rules of login here, and those of a join in [`join`].
 
 mod join;
+mod link;
 mod pattern;
 mod rights;
 mod room;
@@ -21,6 +22,7 @@ use crate::refusal::{Checks, Code, Refusal};
 use crate::settings::{ConfigError, Settings};
 use crate::text;
 
+pub(crate) use link::SitePath;
 pub(crate) use rights::rights;
 pub use room::Room;
 pub(crate) use room::{canonical, decode_once};
@@ -45,6 +47,8 @@ pub(crate) const DIALECT: Dialect = Dialect {
         "token_regex_enabled",
         "token_regex_room_max_length",
         "domain_aliases",
+        "site_path",
+        "client_id_as_audience",
         "allow_wildcards",
         "accepted_types",
         "bind_kid_to_tenant",
@@ -66,6 +70,8 @@ pub(crate) struct Jitsi {
     audiences: Vec<String>,
     /// The values of `sub` that mean "outside any tenant", in lower case, the base domain first.
     base_domains: Vec<String>,
+    pub(crate) site_path: SitePath,
+    client_id_as_audience: bool,
     require_room: bool,
     allow_empty_token: bool,
     verify_domain: bool,
@@ -78,15 +84,24 @@ pub(crate) struct Jitsi {
 impl Jitsi {
     fn new(realm: &str, settings: &Settings) -> Result<Self, ConfigError> {
         let app_id = settings.required_string("app_id")?.to_owned();
-        let accepted = |key, default: &str| match settings.list(key)? {
+        let provider = settings.string("oidc_issuer")?;
+        if provider.is_some() && !settings.has("asap_accepted_audiences") {
+            let problem =
+                "needs `asap_accepted_audiences`, such as your client id, or its tokens for any other app would pass";
+            return Err(settings.error("oidc_issuer", problem));
+        }
+        let usual_issuers = [app_id.as_str()].into_iter().chain(provider).map(String::from).collect();
+        let accepted = |key, default: Vec<String>| match settings.list(key)? {
             Some(list) if list.is_empty() => Err(settings.error(key, "is empty, so no token could pass")),
-            list => Ok(list.unwrap_or_else(|| vec![default.into()])),
+            list => Ok(list.unwrap_or(default)),
         };
         Ok(Self {
-            issuers: accepted("asap_accepted_issuers", &app_id)?,
-            audiences: accepted("asap_accepted_audiences", "*")?,
+            issuers: accepted("asap_accepted_issuers", usual_issuers)?,
+            audiences: accepted("asap_accepted_audiences", vec!["*".into()])?,
             app_id,
             base_domains: base_domains(realm, settings)?,
+            site_path: SitePath::read(settings)?,
+            client_id_as_audience: settings.boolean("client_id_as_audience", false)?,
             require_room: settings.boolean("asap_require_room_claim", true)?,
             allow_empty_token: settings.boolean("allow_empty_token", false)?,
             verify_domain: settings.boolean("enable_domain_verification", true)?,
@@ -131,16 +146,22 @@ impl Jitsi {
         });
     }
 
-    fn check_audience(&self, claim: Option<&Json>, checks: &mut Checks) {
+    fn check_audience(&self, claims: &Fields, checks: &mut Checks) {
+        let by_client_id = self.client_id_as_audience && !claims.has("aud") && claims.has("client_id");
+        let name = if by_client_id { "client_id" } else { "aud" };
+        let claim = claims.get(name);
         let accepted = |audience| accepts(&self.audiences, audience);
         let outcome = match claim {
-            None => Err(Refusal::new(Code::AudMissing, "'aud' claim is missing")),
+            None => Err(Refusal::new(Code::AudMissing, "'aud' claim is missing").with_hint(match claims.has("client_id") {
+                true => "It has client_id, as Cognito's access tokens do. To go by that, set client_id_as_audience = true.",
+                false => "",
+            })),
             Some(audience) => {
                 let listed = || audience.as_array().is_some_and(|list| list.iter().any(accepted));
                 Refusal::unless(accepted(audience) || listed(), Code::AudInvalid, "invalid 'aud' claim")
             }
         };
-        checks.record("aud", "asap_accepted_audiences", outcome, || (json::show(claim), describe(&self.audiences)));
+        checks.record(name, "asap_accepted_audiences", outcome, || (json::show(claim), describe(&self.audiences)));
     }
 
     fn check_room_claim(&self, claim: Option<&Json>, checks: &mut Checks) {
@@ -172,7 +193,7 @@ impl Profile for Jitsi {
     fn check_claims(&self, token: &Content, checks: &mut Checks) {
         let claims = &token.claims;
         self.check_issuer(claims.get("iss"), checks);
-        self.check_audience(claims.get("aud"), checks);
+        self.check_audience(claims, checks);
         self.check_room_claim(claims.get("room"), checks);
         let sub = claims.get("sub");
         let outcome = match sub {
@@ -209,22 +230,24 @@ impl Profile for Jitsi {
         json::drop_nulls(&mut user);
         let user = Some(user).filter(|user| *user != json!({}));
         let features = Some(&order.features).filter(|features| !features.is_empty());
-        let context = (user.is_some() || features.is_some()).then(|| json!({"user": user, "features": features}));
+        let tenant =
+            order.tenant.as_deref().filter(|tenant| !tenant.is_empty()).map(|tenant| self.tenant_claim_for(tenant));
         Ok(order.claims_over(json!({
             "iss": issuer.as_ref().unwrap_or(&self.app_id),
             "aud": named(&self.audiences).unwrap_or_else(|| "jitsi".into()),
-            "sub": order.tenant.as_ref().or(self.base_domains.first()),
-            "room": order.room.as_deref().map(|room| self.room_claim_for(room, order.tenant.as_deref())),
+            "sub": tenant.as_ref().or(self.base_domains.first()),
+            "room": order.room.as_deref().map(|room| self.room_claim_for(room, tenant.as_deref())),
             "iat": now,
             "exp": now + order.lifetime.unwrap_or(self.times.default_lifetime(DEFAULT_LIFETIME)),
             "jti": new_jti(),
-            "context": context,
+            // The client expects one, if only an empty one.
+            "context": {"user": user, "features": features},
         })))
     }
 
     fn read_forwarded<'a>(&self, call: &Forwarded<'a>) -> Result<(Option<Cow<'a, str>>, Request), Refusal> {
         let token = call.bearer().or_else(|| call.parameter("jwt")).or_else(|| call.parameter("token"));
-        Ok((token, Room::from_path(call.path)?.into()))
+        Ok((token, self.site_path.room_at(call.path)?.into()))
     }
 
     fn user<'a>(&self, claims: &'a Fields) -> User<'a> {

@@ -5,14 +5,12 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode_str;
 use unicode_normalization::UnicodeNormalization;
 
-use crate::profile::forwarded::{segments, uri_invalid};
-use crate::refusal::Refusal;
-use crate::text;
-
 /// A Jitsi room, possibly inside a tenant.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Room {
     pub(super) tenant: Option<String>,
+    /// The client's name for a tenant that a caller gave with the dots of its URL.
+    pub(super) tenant_alias: Option<String>,
     pub(super) name: String,
 }
 
@@ -20,14 +18,15 @@ impl Room {
     /// A room by its name, percent-encoded or not. Prosody's form `[tenant]room` names a tenant's room.
     pub fn new(name: &str) -> Self {
         match split_tenant(name) {
-            Some((tenant, name)) => Self::in_tenant(tenant, name),
-            None => Self { tenant: None, name: name.into() },
+            Some((tenant, name)) => Self { tenant_alias: None, ..Self::in_tenant(tenant, name) },
+            None => Self { tenant: None, tenant_alias: None, name: name.into() },
         }
     }
 
-    /// A room of a tenant.
+    /// A room of a tenant. Jitsi's client writes a tenant's dots as `_`, so a token may name it that way too.
     pub fn in_tenant(tenant: &str, name: &str) -> Self {
-        Self { tenant: Some(tenant.into()), name: name.into() }
+        let tenant_alias = Some(tenant_as_sent(tenant)).filter(|alias| alias != tenant);
+        Self { tenant: Some(tenant.into()), tenant_alias, name: name.into() }
     }
 
     /// A room as callers name it, to whom an empty tenant is none.
@@ -38,15 +37,6 @@ impl Room {
         }
     }
 
-    /// The room whose page is at `/[tenant/]room`.
-    pub(crate) fn from_path(path: &str) -> Result<Self, Refusal> {
-        match segments(path)?[..] {
-            [name] => Ok(Self { tenant: None, name: name.into() }),
-            [tenant, name] => Ok(Self::in_tenant(tenant, name)),
-            _ => Err(uri_invalid(format!("the path {} is not /room or /tenant/room", text::quote(path)))),
-        }
-    }
-
     pub(crate) fn name(&self) -> &str {
         &self.name
     }
@@ -54,6 +44,15 @@ impl Room {
     pub(crate) fn tenant(&self) -> Option<&str> {
         self.tenant.as_deref()
     }
+
+    pub(super) fn is_in(&self, tenant: &str) -> bool {
+        self.tenant.iter().chain(&self.tenant_alias).any(|own| same_name(tenant, own))
+    }
+}
+
+/// A tenant is one label of the MUC's domain, so Jitsi's `config.js` turns its dots into `_`.
+pub(super) fn tenant_as_sent(tenant: &str) -> String {
+    tenant.replace('.', "_").replace("%2e", "_").replace("%2E", "_")
 }
 
 /// Splits `[tenant]room`. This comes before any decoding, so that encoded brackets never name a tenant.

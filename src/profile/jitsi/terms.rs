@@ -31,7 +31,7 @@ impl Jitsi {
     pub(crate) fn is_addressed_by(&self, claims: &Fields) -> bool {
         let mut checks = Checks::default();
         self.check_issuer(claims.get("iss"), &mut checks);
-        self.check_audience(claims.get("aud"), &mut checks);
+        self.check_audience(claims, &mut checks);
         checks.verdict().is_ok()
     }
 

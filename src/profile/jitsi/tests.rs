@@ -143,11 +143,11 @@ fn a_hint_names_the_claim_both_values_and_the_setting() {
 
 #[test]
 fn page_paths_have_one_reading() {
-    assert_eq!(Room::from_path("/acme/alpha"), Ok(Room::in_tenant("acme", "alpha")));
-    assert_eq!(Room::from_path("/[acme]alpha").unwrap().tenant(), None);
+    assert_eq!(super::SitePath::default().room_at("/acme/alpha"), Ok(Room::in_tenant("acme", "alpha")));
+    assert_eq!(super::SitePath::default().room_at("/[acme]alpha").unwrap().tenant(), None);
     for path in
         ["", "/", "alpha", "//a", "/a/", "/a/b/c", "/a/..", "/%2e%2E/a", "/..;/a", "/a%2Fb", "/a%5cb", "/a#b", "/a%00"]
     {
-        assert_eq!(Room::from_path(path).unwrap_err().code(), Code::UriInvalid, "{path}");
+        assert_eq!(super::SitePath::default().room_at(path).unwrap_err().code(), Code::UriInvalid, "{path}");
     }
 }
