@@ -1,7 +1,7 @@
 //! The promise of `docs/revocation.md` under faults: of the file, the disk, the clock, Redis and the network.
 
 mod certificates;
-mod clock;
+pub mod clock;
 mod disk;
 mod history;
 mod long;

@@ -14,6 +14,8 @@ pub enum Reply {
     Body(String),
     /// A body with a `Cache-Control` header.
     Cached(String, &'static str),
+    /// Any status, header lines that each end in CRLF, and a body.
+    Whole(u16, String, String),
     /// A body after so many seconds.
     Slow(String, f64),
     Status(u16),
@@ -86,6 +88,7 @@ fn answer(mut stream: TcpStream, state: &Mutex<State>) -> std::io::Result<()> {
     let (status, headers, body) = match reply {
         Reply::Body(body) => (200, String::new(), body),
         Reply::Cached(body, control) => (200, format!("Cache-Control: {control}\r\n"), body),
+        Reply::Whole(status, headers, body) => (status, headers, body),
         Reply::Slow(body, seconds) => {
             pause(seconds);
             (200, String::new(), body)

@@ -91,7 +91,11 @@ impl Pair {
     }
 
     pub fn sign(&self, kid: &str, claims: &Value) -> String {
-        sign(&json!({"alg": self.algorithm, "typ": "JWT", "kid": kid}), claims, &self.key)
+        self.sign_with(json!({"kid": kid}), claims)
+    }
+
+    pub fn sign_with(&self, header: Value, claims: &Value) -> String {
+        sign(&with(&json!({"alg": self.algorithm, "typ": "JWT"}), header), claims, &self.key)
     }
 
     /// For an RSA key.
