@@ -3,6 +3,7 @@ FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY Cargo.toml Cargo.lock build.rs ./
 COPY benches benches
+COPY deploy/debian deploy/debian
 COPY lua lua
 COPY src src
 RUN cargo build --release --locked
@@ -14,7 +15,8 @@ RUN apt-get update \
     && useradd --system --uid 10017 --no-create-home roomkey \
     && install -d -o roomkey /data /shim
 COPY --from=build /src/target/release/roomkey /usr/local/bin/roomkey
-USER roomkey
+# By number, since Kubernetes cannot tell from a name that it is not root.
+USER 10017
 WORKDIR /data
 ENV ROOMKEY_LISTEN=0.0.0.0:8017 ROOMKEY_STATE_DIR=/data/state ROOMKEY_KEYS_DIR=/data/keys
 VOLUME /data

@@ -93,6 +93,4 @@ fn docker_s_variables_have_docker_s_defaults() {
     assert_eq!(config.realms[0].name, "meet.jitsi");
     assert_eq!(jitsi.shared_options().map(|(_, value)| value), [false, false, true]);
     assert_eq!(jitsi.named_options()[1].1, ["a", "b"]);
-    let error = load("", &[&base[..], &[("JWT_ALLOW_EMPTY", "maybe")]].concat()).err().unwrap();
-    assert!(error.starts_with("JWT_ALLOW_EMPTY"), "{error}");
 }

@@ -90,19 +90,18 @@ fn the_docker_override_s_settings_put_the_shim_ahead_of_the_stock_modules() {
             daemon.write(&format!("prosody-plugins/mod_{module}.lua"), "error('the stock module was loaded')");
         }
         for mount in entries.iter().filter_map(|entry| entry.strip_prefix("roomkey-shim:/")?.strip_suffix(":ro")) {
-            shell(daemon.folder.path(), &format!("mkdir -p prosody-plugins-custom; ln -s ../volume {mount}"));
+            shell(daemon.folder.path(), &format!("mkdir -p $(dirname {mount}); ln -s $PWD/volume {mount}"));
         }
-        // As the image's template does: one line for each item between commas.
-        let options =
-            entries.iter().find_map(|entry| entry.strip_prefix("XMPP_CONFIGURATION=${XMPP_CONFIGURATION:-}")).unwrap();
+        // As the image's template does: a written-out \n starts a new line.
+        let options = entries.iter().find_map(|entry| entry.strip_prefix("GLOBAL_CONFIG=${GLOBAL_CONFIG:-}")).unwrap();
         let options = options
             .replace("${ROOMKEY_API_TOKEN}", API_TOKEN)
             .replace("http://roomkey:8017", &daemon.url(""))
-            .replace(',', "\n");
+            .replace("\\n", "\n");
         let config = format!(
-            "plugin_paths = {{ {:?}, {:?}, {:?} }}
+            "{options}\nplugin_paths = {{ {:?}, {:?}, {:?} }}
              muc_mapper_domain_base = 'meet.jitsi'; muc_mapper_domain_prefix = 'muc'
-             VirtualHost 'meet.jitsi'\n authentication = 'token'; enable_domain_verification = false\n{options}
+             VirtualHost 'meet.jitsi'\n authentication = 'token'; enable_domain_verification = false
              Component 'muc.meet.jitsi' 'muc'\n modules_enabled = {{ 'token_verification' }}",
             daemon.path("prosody-plugins-custom"),
             daemon.path("prosody-plugins"),
