@@ -12,6 +12,7 @@ mod rehearsal;
 mod reload;
 mod revoke;
 mod serve;
+mod setup;
 mod shell;
 
 use std::fmt::Display;
@@ -48,6 +49,8 @@ enum Command {
     Serve(serve::Args),
     /// Have the running daemon read its configuration again, and say why if it refuses
     Reload,
+    /// Switch this machine's Prosody to roomkey, or back
+    Setup(setup::Args),
     /// Make a token that a realm accepts
     Mint(Box<mint::Args>),
     /// Show every check of a token, and what to change. Needs no running daemon
@@ -118,6 +121,7 @@ async fn run(command: Command, source: Source) -> Outcome {
     match command {
         Command::Serve(args) => serve::run(args, source).await,
         Command::Reload => reload::run(&source).await,
+        Command::Setup(args) => setup::run(args, source).await,
         Command::Mint(args) => mint::run(*args, load(&source)?).await,
         Command::Explain(args) => explain::run(args, load(&source)?).await,
         Command::Doctor(args) => doctor::run(args, &source).await,

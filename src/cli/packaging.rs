@@ -13,16 +13,10 @@ static SHIM: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/lua");
 
 pub(super) fn write_shim(folder: &Path) -> Outcome {
     let failed = |error| Failure::Trouble(format!("cannot write the shim to {}: {error}", folder.display()));
-    // The shim's files bear the stock names, so writing them among Jitsi's own would destroy the way back.
-    if folder.join("mod_auth_token.lua").exists() && !folder.join("mod_roomkey.lua").exists() {
-        return Err(Failure::Usage(format!(
-            "{} holds another mod_auth_token.lua; give the shim a folder of its own",
-            folder.display()
-        )));
-    }
+    require_own_folder(folder)?;
     // Prosody has a user of its own, whatever umask root has.
     rustix::process::umask(0o022.into());
-    write_all(&SHIM, folder).map_err(failed)?;
+    copy_shim(folder).map_err(failed)?;
     let folder = folder.canonicalize().map_err(failed)?;
     tell("Put this folder first in Prosody's plugin_paths, then restart Prosody:");
     print(folder.display()).map(|()| ExitCode::SUCCESS)
@@ -46,8 +40,32 @@ pub(super) fn man(folder: Option<&Path>) -> Outcome {
     print(String::from_utf8_lossy(&page).trim_end()).map(|()| ExitCode::SUCCESS)
 }
 
-fn write_all(source: &Dir<'_>, folder: &Path) -> std::io::Result<()> {
-    files::create_folder(&folder.join(source.path()), 0o755)?;
-    source.files().try_for_each(|file| files::replace(&folder.join(file.path()), file.contents(), files::PUBLIC))?;
-    source.dirs().try_for_each(|inner| write_all(inner, folder))
+/// The shim's files bear the stock names, so writing them among Jitsi's own would destroy the way back.
+pub(super) fn require_own_folder(folder: &Path) -> Result<(), Failure> {
+    let taken = shim_files().into_iter().find(|(name, _)| folder.join(name).exists());
+    match taken.filter(|_| !folder.join("mod_roomkey.lua").exists()) {
+        Some((name, _)) => Err(Failure::Usage(format!(
+            "{} holds another {}; give the shim a folder of its own",
+            folder.display(),
+            name.display()
+        ))),
+        None => Ok(()),
+    }
+}
+
+pub(super) fn copy_shim(folder: &Path) -> std::io::Result<()> {
+    shim_files().into_iter().map(|(name, content)| (folder.join(name), content)).try_for_each(|(path, content)| {
+        files::create_folder(files::folder_of(&path), 0o755)?;
+        files::replace(&path, content, files::PUBLIC)
+    })
+}
+
+/// Each with its path inside the shim's folder.
+pub(super) fn shim_files() -> Vec<(&'static Path, &'static [u8])> {
+    let (mut folders, mut found) = (vec![&SHIM], Vec::new());
+    while let Some(folder) = folders.pop() {
+        found.extend(folder.files().map(|file| (file.path(), file.contents())));
+        folders.extend(folder.dirs());
+    }
+    found
 }

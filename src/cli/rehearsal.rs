@@ -21,7 +21,7 @@ pub(super) async fn as_the_daemon(source: &Source, config: &Config) -> Result<()
     let Some((user, group)) = owner_of(&config.server.state_dir).filter(|_| geteuid().is_root()) else {
         return rehearse(source);
     };
-    let (source, groups) = (source.clone(), groups_of(user).unwrap_or(vec![Gid::from_raw(group)]));
+    let (source, groups) = (source.clone(), groups_of(&user.to_string()).unwrap_or(vec![Gid::from_raw(group)]));
     // On Linux each thread has a user of its own, so this ends with the thread.
     let thread = std::thread::spawn(move || {
         let uid = Uid::from_raw(user);
@@ -59,16 +59,16 @@ pub(super) fn owner_of(path: &Path) -> Option<(u32, u32)> {
 }
 
 pub(super) fn name_of(user: u32) -> String {
-    identify(user, "-un").unwrap_or_else(|| user.to_string())
+    identify(&user.to_string(), "-un").unwrap_or_else(|| user.to_string())
 }
 
 /// The main group comes first.
-pub(super) fn groups_of(user: u32) -> Option<Vec<Gid>> {
+pub(super) fn groups_of(user: &str) -> Option<Vec<Gid>> {
     identify(user, "-G")?.split(' ').map(|group| group.parse().ok().map(Gid::from_raw)).collect()
 }
 
-fn identify(user: u32, flag: &str) -> Option<String> {
-    let output = Command::new("id").args([flag, &user.to_string()]).output().ok()?;
+fn identify(user: &str, flag: &str) -> Option<String> {
+    let output = Command::new("id").args([flag, user]).output().ok()?;
     output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().into())
 }
 

@@ -11,7 +11,7 @@ pub(crate) mod sign_in;
 mod tests;
 
 use std::collections::BTreeMap;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 
 use tracing::level_filters::LevelFilter;
@@ -101,10 +101,15 @@ impl Source {
         let Some(path) = &self.file else {
             return Config::build(docker::read(&self.variables)?, Path::new(""), &self.variables);
         };
+        let bytes = files::read(path, MOST_FILE_BYTES)
+            .map_err(|error| ConfigError(format!("cannot read {}: {error}", path.display())))?;
+        self.load_from(path, &bytes)
+    }
+
+    /// The configuration as it would be with `bytes` in the file at `path`.
+    pub(crate) fn load_from(&self, path: &Path, bytes: &[u8]) -> Result<Config, ConfigError> {
         let name = path.display().to_string();
-        let bytes =
-            files::read(path, MOST_FILE_BYTES).map_err(|error| ConfigError(format!("cannot read {name}: {error}")))?;
-        let text = text::decode(&bytes).map_err(|line| {
+        let text = text::decode(bytes).map_err(|line| {
             ConfigError(format!("{name}, line {line}: this is not UTF-8 or UTF-16; save the file as UTF-8"))
         })?;
         Config::build(Document::parse(&name, &text)?, path.parent().unwrap_or(Path::new("")), &self.variables)
@@ -175,6 +180,15 @@ impl ServerConfig {
             ("log_format", self.json_logs != old.json_logs),
         ];
         changes.into_iter().find(|(_, changed)| *changed).map(|(name, _)| name)
+    }
+
+    /// Where a program on this machine reaches the API.
+    pub(crate) fn local_address(&self) -> SocketAddr {
+        let mut address = self.listen;
+        if address.ip().is_unspecified() {
+            address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+        }
+        address
     }
 
     /// Where the daemon keeps the admin token that it made itself.

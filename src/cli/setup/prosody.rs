@@ -1,0 +1,185 @@
+//! Prosody's own view of its configuration, through `prosodyctl`. The files are programs, so nothing else can tell.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use serde::Deserialize;
+use tempfile::TempDir;
+
+use super::changes::Change;
+use super::lua;
+use crate::cli::{Failure, packaging};
+use crate::{files, text};
+
+const MODULE: &str = include_str!("mod_roomkey_survey.lua");
+
+pub(super) struct Prosody {
+    /// The main configuration file.
+    pub(super) file: PathBuf,
+    /// Whether that is the one that `prosodyctl` takes by itself.
+    pub(super) is_usual: bool,
+    workshop: TempDir,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Survey {
+    /// Every file that was read, under the name by which it was.
+    files: Vec<PathBuf>,
+    /// The `plugin_paths` in force.
+    pub(super) folders: Vec<Folder>,
+    pub(super) hosts: Vec<Host>,
+    pub(super) base_domain: Option<String>,
+    /// A token module that comes ahead of all of `plugin_paths`.
+    pub(super) overriding: Option<String>,
+    /// As TOML; none on a site without tokens.
+    pub(super) realms: Option<String>,
+    pub(super) export_error: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Folder {
+    pub(super) path: String,
+    pub(super) is_shim: bool,
+    pub(super) has_auth_token: bool,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Host {
+    pub(super) name: String,
+    pub(super) realm: String,
+    pub(super) roomkey_url: Option<String>,
+    pub(super) roomkey_api_token: Option<String>,
+}
+
+impl Prosody {
+    pub(super) fn find(named: Option<&Path>) -> Result<Self, Failure> {
+        let (file, is_usual) = match named {
+            Some(file) => {
+                (file.into(), usual_file().is_ok_and(|usual| usual.canonicalize().ok() == file.canonicalize().ok()))
+            }
+            None => (usual_file()?, true),
+        };
+        let file = fs::File::open(&file).and_then(|_| std::path::absolute(&file)).map_err(|error| {
+            Failure::Usage(format!(
+                "cannot read Prosody's configuration {}: {error}{}",
+                file.display(),
+                super::sudo_hint(&error)
+            ))
+        })?;
+        let workshop = prepare_workshop(&file)
+            .map_err(|error| Failure::Trouble(format!("cannot write to a temporary folder: {error}")))?;
+        Ok(Self { file, is_usual, workshop })
+    }
+
+    /// What Prosody makes of its files as they are.
+    pub(super) fn survey(&self) -> Result<Survey, Failure> {
+        self.run_survey(&BTreeMap::new())
+    }
+
+    /// What it would make of them with `drafts` in place. `earlier` tells under which names it reads them.
+    pub(super) fn survey_drafts(&self, earlier: &Survey, drafts: &[Change]) -> Result<Survey, Failure> {
+        let draft = |name: &PathBuf| {
+            let path = name.canonicalize().ok()?;
+            Some((name.clone(), hex::encode(&drafts.iter().find(|draft| draft.path == path)?.after)))
+        };
+        self.run_survey(&earlier.files.iter().filter_map(draft).collect())
+    }
+
+    /// Has Prosody, with its real files and as its own user, load the shim.
+    pub(super) fn load_shim(&self) -> Result<(), Failure> {
+        let mut command = Command::new("prosodyctl");
+        run(command.arg("--config").arg(&self.file).args(["mod_roomkey", "config"]), b"").map(drop).map_err(|_| {
+            Failure::Trouble(
+                "Prosody cannot load the shim: see that its user may read that folder and all above it".into(),
+            )
+        })
+    }
+
+    fn run_survey(&self, drafts: &BTreeMap<PathBuf, String>) -> Result<Survey, Failure> {
+        let mut command = Command::new("prosodyctl");
+        command
+            .arg("--config")
+            .arg(self.workshop.path().join("wrapper.cfg.lua"))
+            .arg("mod_roomkey_survey")
+            .arg(&self.file);
+        let printed = run(&mut command, &serde_json::to_vec(drafts).unwrap_or_default())?;
+        let line = printed.split(|byte| *byte == b'\n').find_map(|line| line.strip_prefix(b"roomkey-survey "));
+        serde_json::from_slice(line.unwrap_or_default()).map_err(|_| {
+            Failure::Usage("cannot follow Prosody's configuration: its token options and plugin_paths must be text in UTF-8, and Prosody 0.12 or newer".into())
+        })
+    }
+}
+
+impl Survey {
+    /// Each file once, under its real path, ready to be edited.
+    pub(super) fn open_files(&self) -> Result<Vec<Change>, Failure> {
+        let mut changes: Vec<Change> = Vec::new();
+        for path in self.files.iter().filter_map(|name| name.canonicalize().ok()) {
+            if changes.iter().all(|change| change.path != path) {
+                changes.push(Change::open(path)?);
+            }
+        }
+        Ok(changes)
+    }
+
+    /// The shim that logins go through, if they do.
+    pub(super) fn shim_in_force(&self) -> Option<&Folder> {
+        self.folders.iter().find(|folder| folder.has_auth_token).filter(|folder| folder.is_shim)
+    }
+}
+
+fn usual_file() -> Result<PathBuf, Failure> {
+    if let Some(file) = std::env::var_os("PROSODY_CONFIG") {
+        return Ok(file.into());
+    }
+    let about = run(Command::new("prosodyctl").arg("about"), b"")?;
+    let about = String::from_utf8_lossy(&about);
+    let folder = about.lines().find_map(|line| line.strip_prefix("Config directory:"));
+    let unknown =
+        || Failure::Usage("prosodyctl does not say where its configuration is: give --prosody-config FILE".into());
+    Ok(Path::new(folder.ok_or_else(unknown)?.trim()).join("prosody.cfg.lua"))
+}
+
+/// A copy of the shim, the survey's module, and a configuration that is the site's but for loading those.
+fn prepare_workshop(main_file: &Path) -> io::Result<TempDir> {
+    // prosodyctl leaves root for Prosody's user, to whom root's own TMPDIR may be closed.
+    let parent = if rustix::process::geteuid().is_root() { "/tmp".into() } else { std::env::temp_dir() };
+    let workshop = tempfile::Builder::new()
+        .prefix("roomkey-setup-")
+        .permissions(fs::Permissions::from_mode(0o755))
+        .tempdir_in(parent)?;
+    packaging::copy_shim(workshop.path())?;
+    fs::write(workshop.path().join("mod_roomkey_survey.lua"), MODULE)?;
+    let [folder, file, own] =
+        [files::folder_of(main_file), main_file, workshop.path()].map(|path| lua::quote(&path.to_string_lossy()));
+    let wrapper = format!(
+        "local lua = Lua or _G\nlua.prosody.paths.config, lua.CFG_CONFIGDIR = {folder}, {folder}\nInclude({file})\nplugin_paths = {{ {own} }}\n"
+    );
+    fs::write(workshop.path().join("wrapper.cfg.lua"), wrapper).map(|()| workshop)
+}
+
+fn run(command: &mut Command, input: &[u8]) -> Result<Vec<u8>, Failure> {
+    let unusable = |error| Failure::Usage(format!("cannot run prosodyctl, which must be on the PATH: {error}"));
+    let mut child =
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().map_err(unusable)?;
+    let mut stdin = child.stdin.take().expect("it is piped");
+    let output = std::thread::scope(|scope| {
+        // One that fails early reads none of it, and says why by itself.
+        scope.spawn(move || stdin.write_all(input));
+        child.wait_with_output()
+    });
+    let output = output.map_err(unusable)?;
+    if output.status.success() {
+        return Ok(output.stdout);
+    }
+    let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    let is_news = |line: &&str| line.contains(char::is_alphanumeric) && !line.contains("wrapper.cfg.lua");
+    let lines: Vec<String> =
+        printed.lines().filter(is_news).map(|line| text::one_line(&line.replace('\t', " "))).collect();
+    let hint = if rustix::process::geteuid().is_root() { "" } else { "; it may take sudo" };
+    Err(Failure::Usage(format!("prosodyctl cannot use Prosody's configuration{hint}:\n  {}", lines.join("\n  "))))
+}
