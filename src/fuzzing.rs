@@ -116,6 +116,11 @@ pub fn question(bytes: &[u8]) {
     }
 }
 
+/// Jitsi's `state`, a `Cookie` header and a callback's query, one on each line.
+pub fn sign_in(bytes: &[u8]) {
+    crate::sign_in::fuzzing::run(bytes);
+}
+
 fn assert_reads_like_serde_json(text: &str) {
     let (Ok(own), theirs) = (Fields::parse(text), crate::json::parse_object(text)) else { return };
     let theirs = theirs.expect("serde_json reads it too");
@@ -138,12 +143,13 @@ mod tests {
     use proptest::test_runner::{Config, RngSeed};
 
     type Target = fn(&[u8]);
-    const TARGETS: [(&str, Target); 5] = [
+    const TARGETS: [(&str, Target); 6] = [
         ("token", super::token),
         ("key", super::key),
         ("room", super::room),
         ("uri", super::uri),
         ("question", super::question),
+        ("sign_in", super::sign_in),
     ];
 
     /// The fuzzers' starting points, and every input with which they found a fault.

@@ -41,6 +41,7 @@ mod profile;
 mod realm;
 mod refusal;
 mod settings;
+mod sign_in;
 mod store;
 mod text;
 mod tls;

@@ -19,6 +19,7 @@ pub(crate) struct Metrics {
     registry: Registry,
     pub(crate) verdicts: Family<Labels<2>, Counter>,
     pub(crate) latency: Histogram,
+    pub(crate) sign_ins: Family<Labels<2>, Counter>,
     pub(crate) key_fetches: Family<Labels<2>, Counter>,
     pub(crate) stale_keys: Family<Labels<1>, Gauge>,
     pub(crate) hosted_keys: Gauge,
@@ -63,6 +64,7 @@ impl Metrics {
         Self {
             verdicts: add(to, "verdicts", "Verdicts by realm and code", Family::default()),
             latency: add(to, "verdict_duration_seconds", "Time to reach a verdict", Histogram::new(LATENCY_BUCKETS)),
+            sign_ins: add(to, "sign_ins", "Steps of sign-in by realm and outcome", Family::default()),
             key_fetches: add(to, "key_fetches", "Key fetches by source and outcome", Family::default()),
             stale_keys: add(to, "stale_keys", "Keys in use whose last refresh failed", Family::default()),
             hosted_keys: add(to, "hosted_keys", "Keys served from the key folder", Gauge::default()),

@@ -1,5 +1,7 @@
 //! `roomkey explain`.
 
+mod rules;
+
 use std::io::IsTerminal;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -16,7 +18,8 @@ use crate::{json, text};
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   roomkey explain 'https://meet.example.com/standup?jwt=eyJ...'
-  roomkey explain --realm meet.example.com --room standup < token.txt")]
+  roomkey explain --realm meet.example.com --room standup < token.txt
+  roomkey explain --room standup --claims '{\"groups\": [\"hosts\"]}'")]
 pub(super) struct Args {
     /// A token, a meeting link or a Bearer line [default: standard input]
     #[arg(value_name = "TOKEN")]
@@ -33,12 +36,18 @@ pub(super) struct Args {
     /// For other profiles: the request, as JSON
     #[arg(long, value_name = "JSON", conflicts_with_all = ["room", "tenant"])]
     request: Option<String>,
+    /// In place of a token, try the rules of sign_in on a provider's claims: JSON, an ID token, or a file with either
+    #[arg(long, value_name = "JSON", requires = "room", conflicts_with_all = ["words", "request"])]
+    claims: Option<String>,
     /// Print the checks as JSON
     #[arg(long)]
     json: bool,
 }
 
 pub(super) async fn run(args: Args, config: Config) -> Outcome {
+    if let Some(claims) = &args.claims {
+        return rules::run(claims, &args, config);
+    }
     if args.words.is_empty() && std::io::stdin().is_terminal() {
         tell("Paste a token or a meeting link, then press Enter and Ctrl-D.");
     }

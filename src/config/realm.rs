@@ -9,7 +9,7 @@ use hyper::header::HeaderName;
 use super::document::Document;
 use super::sign_in::SignInConfig;
 use super::{KeyConfig, Variables, keys, secrets};
-use crate::keys::Endpoint;
+use crate::keys::{Endpoint, SourceConfig};
 use crate::profile::jitsi::Jitsi;
 use crate::profile::{DIALECTS, Dialect, Profile, Times};
 use crate::settings::{ConfigError, Origin, Settings};
@@ -96,6 +96,11 @@ impl RealmConfig {
             dialect,
             name,
         })
+    }
+
+    /// The realm's own, and that of its sign-in's provider, whose keys admit nobody to the realm.
+    pub(crate) fn all_sources(&self) -> impl Iterator<Item = &SourceConfig> {
+        self.keys.sources.iter().chain(self.sign_in.iter().map(|sign_in| &sign_in.source))
     }
 
     pub(crate) fn jitsi(&self) -> Option<&Jitsi> {

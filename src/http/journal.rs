@@ -55,8 +55,13 @@ impl Journal {
 
     /// `realm` is empty for a call that reached none.
     pub(super) fn note_refusal(&self, realm: &str, refusal: &Refusal) {
+        METRICS.verdict_counter(realm, refusal.code().as_str()).inc();
+        self.keep_refusal(realm, refusal);
+    }
+
+    /// For the log and the inspector, without counting it as a verdict.
+    pub(super) fn keep_refusal(&self, realm: &str, refusal: &Refusal) {
         let (code, reason, hint) = (refusal.code().as_str(), refusal.reason(), refusal.hint());
-        METRICS.verdict_counter(realm, code).inc();
         let mut latest = lock(&self.latest);
         latest.truncate(LATEST_KEPT - 1);
         latest.push_front((clock::now(), realm.into(), refusal.clone()));

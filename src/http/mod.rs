@@ -15,9 +15,11 @@ mod routes;
 mod server;
 mod session;
 mod shims;
+mod sign_in;
 mod status;
 mod verify;
 
+use std::collections::HashMap;
 use std::io::ErrorKind;
 use std::sync::{Arc, Mutex};
 
@@ -28,6 +30,7 @@ use crate::config::{Config, ServerConfig, read_secret_file};
 use crate::metrics::METRICS;
 use crate::realm::Realms;
 use crate::settings::ConfigError;
+use crate::sign_in::SignIn;
 use crate::store::Store;
 use crate::text::Secret;
 use crate::{clock, files};
@@ -45,12 +48,15 @@ pub(crate) struct App {
     site: ArcSwap<Site>,
     journal: Journal,
     shims: Shims,
+    sign_ins: sign_in::Latest,
     reload_error: Mutex<Option<String>>,
 }
 
 /// What a reload replaces. A request keeps the one that it started with.
 struct Site {
     realms: Realms,
+    /// By the realm's name.
+    sign_ins: HashMap<String, SignIn>,
     api_token: Option<Secret>,
     admin_token: Secret,
     loaded_at_ms: i64,
@@ -66,6 +72,7 @@ impl App {
             store,
             journal: Journal::new(),
             shims: Shims::default(),
+            sign_ins: sign_in::Latest::default(),
             reload_error: Mutex::default(),
         }))
     }
@@ -103,12 +110,11 @@ impl Site {
         for realm in &config.realms {
             realm.warnings().iter().for_each(|warning| tracing::warn!(realm = realm.name, "{warning}"));
         }
-        Ok(Self {
-            api_token: config.api_token.clone(),
-            admin_token: config.admin_token.clone().map_or_else(|| own_admin_token(&config.server), Ok)?,
-            realms: Realms::live(config, store, earlier).await?,
-            loaded_at_ms: clock::now_millis(),
-        })
+        let api_token = config.api_token.clone();
+        let admin_token = config.admin_token.clone().map_or_else(|| own_admin_token(&config.server), Ok)?;
+        let realms = Realms::live(config, store, earlier).await?;
+        let sign_ins = SignIn::all(&realms).await?;
+        Ok(Self { realms, sign_ins, api_token, admin_token, loaded_at_ms: clock::now_millis() })
     }
 }
 

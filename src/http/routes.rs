@@ -11,7 +11,7 @@ use hyper::{HeaderMap, Method, Request};
 use super::call::{self, Call};
 use super::connections::Activity;
 use super::reply::{self, Reply};
-use super::{App, Site, admin, asap, forward, inspector, session, status, verify};
+use super::{App, Site, admin, asap, forward, inspector, session, sign_in, status, verify};
 use crate::profile::Forwarded;
 use crate::refusal::{Code, Refusal};
 
@@ -39,6 +39,7 @@ enum Action {
     ForwardAuth,
     Key,
     KeySet,
+    SignIn(sign_in::Route),
     Verify,
     Login,
     Acls,
@@ -70,6 +71,10 @@ static ROUTES: &[Route] = &[
     ("GET", "/asap/{set}/{file}", Guard::Public, Action::Key),
     ("GET", "/asap/jwks.json", Guard::Public, Action::KeySet),
     ("GET", "/asap/{set}/jwks.json", Guard::Public, Action::KeySet),
+    ("GET", "/sign-in/{realm}/start", Guard::Public, Action::SignIn(sign_in::Route::Start)),
+    ("GET", "/sign-in/{realm}/callback", Guard::Public, Action::SignIn(sign_in::Route::Callback)),
+    ("GET", "/sign-in/{realm}/logout", Guard::Public, Action::SignIn(sign_in::Route::Logout)),
+    ("POST", "/sign-in/{realm}/backchannel-logout", Guard::Public, Action::SignIn(sign_in::Route::BackchannelLogout)),
     ("POST", "/v1/verify", Guard::Api, Action::Verify),
     ("POST", "/v1/login", Guard::Api, Action::Login),
     ("POST", "/v1/acls", Guard::Api, Action::Acls),
@@ -140,6 +145,7 @@ async fn act(action: Action, call: &Call<'_>) -> Result<Reply, Refusal> {
         // Boxed, so that the state of the rarer calls does not weigh on every request.
         Action::Login => Box::pin(verify::login(call)).await,
         Action::Acls => Box::pin(verify::acls(call)).await,
+        Action::SignIn(route) => Box::pin(sign_in::respond(route, call)).await,
         Action::SessionLogin => Box::pin(session::login(call)).await,
         Action::SessionJoin => Box::pin(session::join(call)).await,
         Action::SessionWatch => session::watch(call),

@@ -1,4 +1,4 @@
-//! One bounded HTTP request to a key server.
+//! One bounded HTTP request to a key server or an identity provider.
 
 use std::fmt;
 use std::sync::OnceLock;
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use reqwest::header::ACCEPT_ENCODING;
 use reqwest::redirect::{Action, Attempt, Policy};
-use reqwest::{Client, StatusCode};
+use reqwest::{Client, RequestBuilder, Response, StatusCode};
 use url::{Host, Url};
 
 use super::freshness;
@@ -69,10 +69,7 @@ impl Endpoint {
     }
 
     pub(crate) async fn get(&self, url: Url, limit: usize) -> Result<Fetched, FetchError> {
-        let client =
-            self.client.get_or_init(|| self.build_client()).as_ref().map_err(|why| FetchError::Failed(why.clone()))?;
-        // Without this header a server may compress as it likes.
-        let mut response = client.get(url).header(ACCEPT_ENCODING, "identity").send().await.map_err(failed)?;
+        let response = self.ask(|client| client.get(url), TIMEOUT).await?;
         match response.status() {
             StatusCode::OK => {}
             // S3 answers 403 for a file that it lacks.
@@ -81,18 +78,31 @@ impl Endpoint {
             }
             status => return Err(FetchError::Failed(format!("it answered {status}"))),
         }
-        let too_large = || FetchError::Failed(format!("its answer is over the limit of {}", limits::describe(limit)));
-        if response.content_length().is_some_and(|length| length > limit as u64) {
-            return Err(too_large());
-        }
-        let mut fetched = Fetched { body: Vec::new(), fresh_seconds: freshness::seconds_left(response.headers()) };
-        while let Some(chunk) = response.chunk().await.map_err(failed)? {
-            if fetched.body.len() + chunk.len() > limit {
-                return Err(too_large());
-            }
-            fetched.body.extend_from_slice(&chunk);
-        }
-        Ok(fetched)
+        let fresh_seconds = freshness::seconds_left(response.headers());
+        Ok(Fetched { body: read_body(response, TIMEOUT, limit).await?, fresh_seconds })
+    }
+
+    /// Any request, with its answer whatever the status.
+    pub(crate) async fn send(
+        &self,
+        request: impl FnOnce(&Client) -> RequestBuilder,
+        timeout: Duration,
+        limit: usize,
+    ) -> Result<(StatusCode, Vec<u8>), FetchError> {
+        let response = self.ask(request, timeout).await?;
+        Ok((response.status(), read_body(response, timeout, limit).await?))
+    }
+
+    async fn ask(
+        &self,
+        request: impl FnOnce(&Client) -> RequestBuilder,
+        timeout: Duration,
+    ) -> Result<Response, FetchError> {
+        let client =
+            self.client.get_or_init(|| self.build_client()).as_ref().map_err(|why| FetchError::Failed(why.clone()))?;
+        // Without this header a server may compress as it likes.
+        let request = request(client).header(ACCEPT_ENCODING, "identity").timeout(timeout);
+        request.send().await.map_err(|error| failed(error, timeout))
     }
 
     fn build_client(&self) -> Result<Client, String> {
@@ -101,7 +111,6 @@ impl Endpoint {
         Client::builder()
             .tls_backend_preconfigured(tls::client_config(roots))
             .user_agent(concat!("roomkey/", env!("CARGO_PKG_VERSION")))
-            .timeout(TIMEOUT)
             .redirect(Policy::custom(move |attempt| redirects.judge(attempt)))
             // A stray HTTP_PROXY must not decide where keys come from.
             .no_proxy()
@@ -128,9 +137,24 @@ impl Redirects {
     }
 }
 
-fn failed(error: reqwest::Error) -> FetchError {
+async fn read_body(mut response: Response, timeout: Duration, limit: usize) -> Result<Vec<u8>, FetchError> {
+    let too_large = || FetchError::Failed(format!("its answer is over the limit of {}", limits::describe(limit)));
+    if response.content_length().is_some_and(|length| length > limit as u64) {
+        return Err(too_large());
+    }
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(|error| failed(error, timeout))? {
+        if body.len() + chunk.len() > limit {
+            return Err(too_large());
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body)
+}
+
+fn failed(error: reqwest::Error, timeout: Duration) -> FetchError {
     FetchError::Failed(match error.is_timeout() {
-        true => format!("it gave no answer within {} s", TIMEOUT.as_secs()),
+        true => format!("it gave no answer within {} s", timeout.as_secs()),
         false => text::causes(&error.without_url()),
     })
 }

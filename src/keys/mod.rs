@@ -21,7 +21,7 @@ use sha2::{Digest, Sha256};
 use url::Url;
 
 pub(crate) use discovery::{Discovery, Issuer};
-pub(crate) use fetch::{Endpoint, FetchError};
+pub(crate) use fetch::{Endpoint, FetchError, Redirects};
 pub(crate) use folder::{Document, HostedKey, KeyFolder};
 pub(crate) use format::Key;
 pub(crate) use hosting::SetName;

@@ -46,7 +46,7 @@ impl Realms {
             None => KeyFolder::open(&config.keys_dir).inspect(KeyFolder::watch).map_err(ConfigError)?,
         };
         let mut sources = HashMap::new();
-        for wanted in config.realms.iter().flat_map(|realm| &realm.keys.sources) {
+        for wanted in config.realms.iter().flat_map(RealmConfig::all_sources) {
             if let Some(source) = sources.get(wanted).or_else(|| earlier?.sources.get(wanted)) {
                 sources.insert(wanted.clone(), Arc::clone(source));
             } else {
@@ -63,7 +63,7 @@ impl Realms {
     /// Realms for a command: they fetch keys afresh and save none.
     pub(crate) fn passing(config: Config, store: Option<Arc<Store>>) -> Result<Self, ConfigError> {
         let folder = KeyFolder::open(&config.keys_dir).map_err(ConfigError)?;
-        let wanted = config.realms.iter().flat_map(|realm| &realm.keys.sources);
+        let wanted = config.realms.iter().flat_map(RealmConfig::all_sources);
         let sources = wanted.map(|source| (source.clone(), RemoteSource::new(source.clone(), None))).collect();
         Ok(Self::assemble(config.realms, folder, sources, store))
     }

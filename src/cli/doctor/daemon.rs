@@ -48,21 +48,32 @@ impl Daemon {
         Self { address, token: configured.or_else(|| read_secret_file(&config.server.admin_token_path()).ok()) }
     }
 
-    pub(super) async fn check(&self, source: &Source, realms: &Realms, expects_prosody: bool, findings: &mut Findings) {
+    /// Gives the shims' reports.
+    pub(super) async fn check(
+        &self,
+        source: &Source,
+        realms: &Realms,
+        expects_prosody: bool,
+        findings: &mut Findings,
+    ) -> Vec<ShimReport> {
         let status = match self.status().await {
             Ok(status) => status,
             Err(why) => {
                 let advice = "Start it (`systemctl restart roomkey` or `roomkey serve`). Prosody can be checked only while it runs.";
-                return findings.add(Level::Fail, "daemon", format!("{} {why}", self.address), advice);
+                findings.add(Level::Fail, "daemon", format!("{} {why}", self.address), advice);
+                return Vec::new();
             }
         };
         findings.ok("daemon", format!("roomkey {} answers on {}", status.version, self.address));
         check_is_current(&status, source, realms, findings);
         super::store::check_daemon(&status.store, findings);
-        if expects_prosody {
-            let expected = prosody::expected_realms(realms);
-            prosody::check(&expected, &self.fresh_reports(&expected, status.now_ms).await, findings);
+        if !expects_prosody {
+            return Vec::new();
         }
+        let expected = prosody::expected_realms(realms);
+        let reports = self.fresh_reports(&expected, status.now_ms).await;
+        prosody::check(&expected, &reports, findings);
+        reports
     }
 
     async fn fresh_reports(&self, realms: &[&str], since_ms: i64) -> Vec<ShimReport> {

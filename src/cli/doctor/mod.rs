@@ -4,6 +4,7 @@ mod daemon;
 mod key_sources;
 mod keys;
 mod prosody;
+mod sign_in;
 mod store;
 
 use std::os::unix::fs::PermissionsExt;
@@ -22,6 +23,9 @@ pub(super) struct Args {
     /// Do not expect a Prosody, as on a host that only serves keys or forward auth
     #[arg(long)]
     no_prosody: bool,
+    /// For sign-in: Jicofo's configuration, which has a say in who moderates [default: /etc/jitsi/jicofo/jicofo.conf]
+    #[arg(long, value_name = "FILE", conflicts_with = "no_prosody")]
+    jicofo_config: Option<std::path::PathBuf>,
     /// Print the findings as JSON
     #[arg(long)]
     json: bool,
@@ -107,7 +111,12 @@ async fn examine(args: &Args, source: &Source, config: Config, findings: &mut Fi
     let realms = Realms::passing(config, None)?;
     keys::check(&realms, findings).await;
     store::check(&server, findings).await;
-    daemon.check(source, &realms, !args.no_prosody, findings).await;
+    let reports = daemon.check(source, &realms, !args.no_prosody, findings).await;
+    sign_in::check(&realms, findings).await;
+    if !args.no_prosody {
+        let jicofo = sign_in::Jicofo::read(args.jicofo_config.as_deref(), &source.variables);
+        sign_in::check_moderators(&realms, &reports, &jicofo, findings);
+    }
     Ok(())
 }
 

@@ -8,11 +8,10 @@ use url::Url;
 
 use super::{KeyConfig, read_authority, secrets};
 use crate::jws::{Algorithm, PrivateKey};
-use crate::keys::{Endpoint, Key};
+use crate::keys::{Endpoint, Issuer, Key, SourceConfig};
 use crate::profile::Times;
 use crate::settings::{ConfigError, Settings};
 use crate::text::Secret;
-use crate::tls::Authority;
 use crate::{files, limits};
 pub(crate) use rule::{Choice, Condition, Glob, Rule};
 
@@ -45,7 +44,8 @@ const SETTINGS: &[&str] = &[
 
 pub(crate) struct SignInConfig {
     pub(crate) issuer: String,
-    pub(crate) authority: Option<Authority>,
+    /// Of the provider's discovery document and keys.
+    pub(crate) source: SourceConfig,
     pub(crate) client_id: String,
     pub(crate) client_secret: Option<Secret>,
     /// `None` goes by discovery.
@@ -89,6 +89,16 @@ pub(crate) enum App {
     Electron,
 }
 
+impl ClientAuthentication {
+    /// As in the setting, and in discovery.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Basic => "client_secret_basic",
+            Self::Post => "client_secret_post",
+        }
+    }
+}
+
 impl App {
     pub(crate) const ALL: [Self; 3] = [Self::Ios, Self::Android, Self::Electron];
 
@@ -112,7 +122,7 @@ impl SignInConfig {
     ) -> Result<Self, ConfigError> {
         settings.reject_unknown(SETTINGS)?;
         let issuer = settings.required_string("issuer")?;
-        require_https(settings, "issuer", read_url(settings, "issuer", issuer)?)?;
+        let provider = Issuer::new(issuer).map_err(|why| settings.error("issuer", why))?;
         let client_secret = secrets::read_one(settings, "client_secret", base)?;
         let usual_site = format!("https://{realm}");
         let site_url = read_url(settings, "site_url", settings.string("site_url")?.unwrap_or(&usual_site))?;
@@ -125,7 +135,7 @@ impl SignInConfig {
         };
         let config = Self {
             issuer: issuer.into(),
-            authority: read_authority(settings, "ca_file", base)?,
+            source: SourceConfig::of_provider(provider, read_authority(settings, "ca_file", base)?),
             client_id: settings.required_string("client_id")?.into(),
             client_authentication: read_client_authentication(settings, client_secret.is_some())?,
             algorithms: read_algorithms(settings, client_secret.is_some())?,

@@ -8,6 +8,7 @@
  * @typedef {{version: string, reload_error: ?string, store: {revocations: number, trouble: ?string}, realms: Realm[],
  *   hosted_key_count: number, hosted_keys: {kid: ?string, type: string, path: string}[],
  *   fetched_keys: {source: string, name: string, type: string, stale: boolean}[],
+ *   sign_ins: {time: string, realm: string, outcome: string, detail: string}[],
  *   shims: {realm: string, host: string}[], refusals: {time: string, realm: string, code: string, hint: string}[]}} Status
  */
 
@@ -74,6 +75,8 @@ async function showStatus() {
   element('realm').replaceChildren(...(realms.length > 1 ? [new Option('from the link', '')] : []), ...options);
   showFieldsOfRealm();
   fill('refusals', status.refusals.map(({ time, realm, code, hint }) => row([time, realm, code, hint])));
+  fill('sign-ins', status.sign_ins.map(({ time, realm, outcome, detail }) => row([time, realm, outcome, detail])));
+  element('sign-in').hidden = !status.sign_ins.length;
   fill('realms', realms.map(({ name, profile, algorithms, keys }) => {
     const hosts = status.shims.filter(shim => shim.realm === name).map(shim => shim.host);
     return row([name, profile, algorithms.join(', '), keys.join(', '), hosts.join(', ') || '–']);

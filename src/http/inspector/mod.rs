@@ -76,6 +76,7 @@ pub(super) fn inspect(call: &Call<'_>) -> Reply {
         "hosted_keys": hosted,
         "fetched_keys": fetched.take(MOST_KEYS_SHOWN).collect::<Vec<_>>(),
         "shims": call.app.shims.recent(),
+        "sign_ins": call.app.sign_ins.all(),
         "refusals": call.app.journal.latest(),
     }))
 }
