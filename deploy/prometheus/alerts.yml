@@ -25,7 +25,24 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} cannot reach its store, and may miss new revocations"
+          summary: "{{ $labels.instance }} cannot read or write its store; /readyz and doctor say why"
+      - alert: RoomkeyMayMissRevocations
+        expr: roomkey_store_current == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot tell whether it holds every revocation"
+      - alert: RoomkeyStoreLostEntries
+        expr: increase(roomkey_store_repairs_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} put back entries that {{ $labels.place }} lacked: a fail-over, an eviction or a restore"
+      - alert: RoomkeyClockStepped
+        expr: roomkey_clock_ok == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clock of {{ $labels.instance }} has stepped by over 12 hours, or roomkey was stopped that long"
       - alert: RoomkeyReloadRefused
         expr: roomkey_config_ok == 0
         for: 5m

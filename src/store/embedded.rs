@@ -3,9 +3,10 @@
 //! It is opened for each use. A connection that was kept would go on with a file that has been replaced, or with
 //! cached pages of one that has been copied over.
 
+use std::fs::File;
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Row, Transaction, TransactionBehavior, params};
 
@@ -71,8 +72,32 @@ impl Embedded {
         let path = state_dir.join(FILE_NAME);
         match create_if_missing(&path) {
             Err(error) if !is_disk_s_fault(&error, state_dir) => Err(cannot_make(&path, &error)),
-            _ => Self::open(state_dir).map(drop),
+            _ => Self::read_once(state_dir, |_| Ok(())),
         }
+    }
+
+    /// Reads the file, if there is one. A disk that turns read-only in the middle of a write leaves a journal that
+    /// cannot be rolled back in place, so then a copy is read.
+    pub(super) fn read_once(
+        state_dir: &Path,
+        work: impl FnOnce(&Self) -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
+        let error = match Self::open(state_dir) {
+            Ok(file) => return file.as_ref().map_or(Ok(()), work),
+            Err(error) => error,
+        };
+        let copy = || {
+            let folder = tempfile::tempdir().ok().filter(|_| probe(state_dir).is_err())?;
+            for name in [format!("{FILE_NAME}-journal"), FILE_NAME.into()] {
+                io::copy(
+                    &mut File::open(state_dir.join(&name)).ok()?,
+                    &mut File::create(folder.path().join(name)).ok()?,
+                )
+                .ok()?;
+            }
+            Some((Self::open(folder.path()).ok()??, folder))
+        };
+        copy().map_or(Err(error), |(file, _folder)| work(&file))
     }
 
     fn at(path: PathBuf) -> Result<Self, StoreError> {
@@ -159,14 +184,20 @@ impl Embedded {
         })
     }
 
-    /// Gives the `jti` to the session if it is free, and returns the session that has it.
-    pub(super) fn spend(&self, spend: &Spend) -> Result<String, StoreError> {
+    /// Gives the `jti` to the session if it is free, and returns the session that has it. After `deadline` nobody
+    /// waits for the answer any more, so the `jti` stays free.
+    pub(super) fn spend(&self, spend: &Spend, deadline: Instant) -> Result<String, StoreError> {
         // Asked first, since a file that takes no writes still knows the earlier ones.
         if let Some(holder) = self.holder_of(spend.id)? {
             return Ok(holder);
         }
-        self.insert(spend)?;
-        Ok(self.holder_of(spend.id)?.unwrap_or_default())
+        self.in_transaction(|| {
+            if Instant::now() > deadline {
+                return Err(StoreError(format!("the store {} is too slow or too busy", self.path.display())));
+            }
+            self.insert(spend)?;
+            Ok(self.holder_of(spend.id)?.unwrap_or_default())
+        })
     }
 
     /// Makes sure that the file has these uses, and returns how many it lacked.
@@ -305,7 +336,9 @@ fn create_if_missing(path: &Path) -> io::Result<()> {
 /// A folder that cannot be made for want of access is more likely a wrong `state_dir`, and stops the start.
 fn is_disk_s_fault(error: &io::Error, state_dir: &Path) -> bool {
     match error.kind() {
-        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::ReadOnlyFilesystem => true,
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge | ErrorKind::ReadOnlyFilesystem => {
+            true
+        }
         ErrorKind::PermissionDenied => state_dir.is_dir(),
         _ => false,
     }

@@ -12,6 +12,10 @@ use super::health::{Trouble, note_repair};
 use super::local::Local;
 use super::record::{BUCKETS, Id, Record};
 use super::shared::{Place, Poll, Shared};
+use crate::clock;
+
+/// Nodes purge at different moments. What another has purged this much earlier is not given back to Redis.
+const PURGE_LEAD: i64 = 3600;
 
 #[derive(Default)]
 pub(super) struct Exchange {
@@ -97,12 +101,14 @@ impl Exchange {
             let joined = held();
             ours.iter_mut().for_each(|(id, fingerprint)| *fingerprint = joined.get(id).copied().unwrap_or(0));
         }
-        let cutoff = local.cutoff.load(Ordering::Relaxed);
+        let cutoff = local.cutoff.load(Ordering::Relaxed).saturating_add(PURGE_LEAD);
         buckets.iter().for_each(|bucket| local.index.purge(*bucket, cutoff, |id| theirs.contains_key(&id)));
         let lost: Vec<Record> = unmatched(&ours, &theirs).into_iter().filter_map(|id| local.index.get(id)).collect();
         if gives && !lost.is_empty() {
             shared.refill(&lost).await?;
-            note_repair("redis", lost.len());
+            // A node that doubts its clock also gives back what others were right to purge. That is no loss.
+            let now = clock::now();
+            note_repair("redis", lost.iter().filter(|record| record.drop_at().is_none_or(|at| at > now)).count());
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use tokio::time::sleep;
 
 use super::embedded;
 use super::exchange::Exchange;
-use super::health::{Part, Problem, Trouble};
+use super::health::{Part, Problem, Trouble, note_repair};
 use super::local::Local;
 use super::shared::Shared;
 use super::single_use::Checked;
@@ -19,6 +19,10 @@ use crate::clock;
 const POLL_EVERY: Duration = Duration::from_millis(200);
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 const PURGE_EVERY: Duration = Duration::from_secs(60);
+/// Between the pages of a long job, so that others get their turn with the file and with Redis.
+const BREATHER: Duration = Duration::from_millis(5);
+/// A Redis that evicts as fast as it is mended must not hold up a start for good.
+const CATCH_UP_WITHIN: Duration = Duration::from_secs(60);
 /// Whoever has moved the file away may be about to put another in its place.
 const MISSING_FOR: Duration = Duration::from_secs(2);
 
@@ -37,6 +41,8 @@ impl Store {
 
     /// Catches up once, then goes on in the background. Neither a Redis that is down nor a full disk stops the start.
     pub(crate) async fn follow(self: &Arc<Self>) -> Result<(), StoreError> {
+        // An alert on a counter that rises needs to have seen it at zero.
+        ["file", "node", "redis"].into_iter().for_each(|place| note_repair(place, 0));
         let resume = |local: &Local| {
             let last_write = || local.read(embedded::Embedded::last_write).ok().flatten().flatten();
             Ok(SteadyClock::resume(&local.state_dir, last_write))
@@ -77,7 +83,8 @@ impl Store {
 
     /// Returns why Redis takes no writes.
     async fn catch_up(&self, shared: &Shared, exchange: &mut Exchange) -> Result<Option<Trouble>, Trouble> {
-        loop {
+        let started = Instant::now();
+        while started.elapsed() < CATCH_UP_WITHIN {
             let step = exchange.step(shared, &self.local).await?;
             match step.trouble {
                 _ if !step.is_current => {}
@@ -88,6 +95,7 @@ impl Store {
                 }
             }
         }
+        Err(Problem::Behind.because("Redis has not been read whole within a minute"))
     }
 
     async fn purge(&self, mut steady: SteadyClock) -> Result<SteadyClock, StoreError> {
@@ -136,8 +144,7 @@ async fn follow_file(store: Weak<Store>) {
             matches!(followed, Ok((false, _))) || (may_write && unwritable.is_none() && store.local.has_unsaved());
         store.health.report(Part::Reading, followed.err().map(|error| Problem::FileUnreadable.because(error.0)));
         drop(store);
-        // Even then a pause, in which a command can get the file's lock.
-        sleep(if has_work { Duration::from_millis(5) } else { POLL_EVERY }).await;
+        sleep(if has_work { BREATHER } else { POLL_EVERY }).await;
     }
 }
 
@@ -156,9 +163,7 @@ async fn follow_redis(store: Weak<Store>, mut exchange: Exchange) {
         store.health.report(Part::Route, shared.link.doubt().filter(|_| !is_unreachable(trouble.as_ref())));
         store.health.report(Part::Redis, trouble);
         drop(store);
-        if !has_work {
-            sleep(POLL_EVERY).await;
-        }
+        sleep(if has_work { BREATHER } else { POLL_EVERY }).await;
     }
 }
 

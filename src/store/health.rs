@@ -118,11 +118,8 @@ impl Health {
 /// Counts entries that `place` had lost or missed, and says so in the log.
 pub(super) fn note_repair(place: &'static str, count: usize) {
     static WARNINGS: LazyLock<Budget> = LazyLock::new(|| Budget::new(10, 0.1));
-    if count == 0 {
-        return;
-    }
     METRICS.store_repairs.get_or_create(&[("place", place.into())]).inc_by(count as u64);
-    if WARNINGS.take() {
+    if count > 0 && WARNINGS.take() {
         tracing::warn!(place, count, "a copy of the store had lost or missed entries; they are being put back");
     }
 }

@@ -53,10 +53,9 @@ impl Local {
         let mut reading = lock(&self.reading);
         if reading.is_none() {
             let mut loaded = Reading::default();
-            if let Some(file) = Embedded::open(&self.state_dir)? {
-                file.check_integrity()?;
-                self.read_on(&file, &mut loaded)?;
-            }
+            Embedded::read_once(&self.state_dir, |file| {
+                file.check_integrity().and_then(|()| self.read_on(file, &mut loaded))
+            })?;
             *reading = Some(loaded);
         }
         Ok(())

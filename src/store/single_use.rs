@@ -68,8 +68,8 @@ impl Store {
         if let Some(holder) = self.uses.holder_of(spend.id) {
             return Ok(holder == session);
         }
-        let own = spend.clone();
-        let in_file = self.locally(move |local| local.write(|file| file.spend(&own)));
+        let (own, deadline) = (spend.clone(), Instant::now() + REDIS_WITHIN + FILE_WITHIN);
+        let in_file = self.locally(move |local| local.write(|file| file.spend(&own, deadline)));
         let holder = match &self.shared {
             None => in_file.await?,
             Some(shared) => {

@@ -84,6 +84,13 @@ mod tests {
     }
 
     #[test]
+    fn the_first_format_of_the_file_is_read() {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("last_seen"), "1700000000\n").unwrap();
+        assert_eq!(SteadyClock::resume(folder.path(), || None).believed.0, NOW);
+    }
+
+    #[test]
     fn a_run_with_a_wrong_clock_does_not_mislead_the_next() {
         let folder = tempfile::tempdir().unwrap();
         let mut first = SteadyClock::resume(folder.path(), || Some(NOW));

@@ -10,7 +10,7 @@ use super::{AT_ONCE, all_refuse, alone, in_fleet, recovers, refuses, revoke, wit
 use crate::support::daemon::{BINARY, Daemon};
 use crate::support::process::{Output, run};
 use crate::support::tokens::{SECRET, claims, signed_with};
-use crate::support::{assert_has, within};
+use crate::support::{assert_has, pause, within};
 
 const FILL: &str = "cat /dev/zero >state/filler || true";
 /// Each fault, its cure, and what the system calls it.
@@ -114,6 +114,50 @@ fn a_first_start_goes_on_without_a_file_and_makes_it_later() {
         assert!(node.reload());
         disk.shell("test -s state/admin_token").ok();
     }
+}
+
+#[test]
+fn a_disk_that_turned_read_only_in_the_middle_of_a_write_stops_no_start() {
+    let mut torn = Daemon::run(&alone());
+    revoke(&torn, &["leaked"]);
+    torn.stop(Signal::TERM);
+    let file = rusqlite::Connection::open(torn.path("state/roomkey.db")).unwrap();
+    file.execute_batch("BEGIN; DELETE FROM revocations").and_then(|()| file.cache_flush()).unwrap();
+
+    let mut node = Daemon::prepare(&alone());
+    let disk = Disk::under(&mut node);
+    disk.shell(&format!("cp {}/* state && {}", torn.path("state").display(), FAULTS[1].0)).ok();
+    node.start();
+    assert!(refuses(&node, "leaked") && !refuses(&node, "good"));
+    within(5.0, "it says so", || node.get("/readyz").body["current"] == false);
+    disk.shell(FAULTS[1].1).ok();
+    recovers(&node);
+}
+
+#[test]
+fn a_login_that_waits_too_long_for_the_file_does_not_burn_its_token() {
+    let node = Daemon::run(&alone());
+    let file = rusqlite::Connection::open(node.path("state/roomkey.db")).unwrap();
+    file.execute_batch("BEGIN IMMEDIATE").unwrap();
+    // They queue, so one of them has its turn only after the shim has given up.
+    let verdicts = std::thread::scope(|scope| {
+        let logins = ["a", "b"].map(|jti| scope.spawn(|| node.login(&with_jti(jti), "timed out")));
+        pause(5.5);
+        file.execute_batch("ROLLBACK").unwrap();
+        logins.map(|login| login.join().unwrap())
+    });
+    assert_eq!(verdicts, ["503 store_unavailable"; 2]);
+    assert_eq!(["a", "b"].map(|jti| node.login(&with_jti(jti), "retry")), ["200"; 2]);
+}
+
+#[test]
+fn a_limit_on_file_sizes_is_a_full_disk_and_no_more() {
+    let mut node = Daemon::run(&alone());
+    revoke(&node, &["leaked"]);
+    node.prelude = "ulimit -f 8".into();
+    node.restart();
+    within(5.0, "it says so", || node.get("/readyz").body["problems"] == json!(["file_unwritable"]));
+    assert!(refuses(&node, "leaked") && !refuses(&node, "good"));
 }
 
 #[test]

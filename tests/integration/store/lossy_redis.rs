@@ -8,7 +8,7 @@ use super::switch::{Switch, Trap};
 use super::{AT_ONCE, FAIL_OVER, all_refuse, in_fleet, recovers, refuses, revoke, tells, with_jti};
 use crate::support::daemon::Daemon;
 use crate::support::tokens::now;
-use crate::support::{assert_has, pause, within};
+use crate::support::{assert_has, pause, repository, with, within};
 
 fn pair(port: u16) -> [Daemon; 2] {
     [(); 2].map(|()| Daemon::run(&in_fleet(port)))
@@ -115,18 +115,38 @@ fn an_evicted_use_is_put_back_by_the_node_that_admitted_it() {
 #[test]
 fn what_has_lapsed_leaves_redis_and_the_nodes_and_stays_away() {
     let redis = Server::start();
-    let mut nodes = pair(redis.port);
-    let expired = crate::support::tokens::token(json!({"exp": now() - 9}));
-    nodes[0].revoke(json!({"token": expired, "jti": "kept"}));
-    nodes.iter_mut().for_each(|node| assert!(node.stop(Signal::TERM).success()));
-    redis.tell("flushall");
-    let file = rusqlite::Connection::open(nodes[0].path("state/roomkey.db")).unwrap();
-    file.execute("UPDATE revocations SET revoked_at = 9, expires_at = 9, drop_at = 86409 WHERE kind = 'token'", [])
-        .unwrap();
-    nodes[0].start();
-    within(5.0, "only the live one is left", || {
-        redis.records() == 1 && nodes[0].metric(&["roomkey_revocations"]) == 1.0
-    });
+    let node = Daemon::run(&in_fleet(redis.port));
+    revoke(&node, &["kept"]);
+    // It is due by the clock of a node that starts now, but was not when the running one last looked.
+    let due = now() - 86_400 + 2;
+    let mut record = Daemon::run(&super::alone()).revoke(json!({"jti": "lapsed"})).body["revocations"][0].take();
+    record = with(&record, json!({"revoked_at": due, "expires_at": due, "undone": false, "stamp": due * 1000}));
+    redis.tell(&format!("hset roomkey:records {} {record}", record["id"].as_str().unwrap()));
+    within(5.0, "it is held, and due", || node.metric(&["roomkey_revocations"]) == 2.0 && now() > due + 86_400);
+    let _purger = Daemon::run(&in_fleet(redis.port));
+    within(5.0, "only the live one is left", || redis.records() == 1 && node.metric(&["roomkey_revocations"]) == 1.0);
+    assert_eq!(node.metric(&["roomkey_store_repairs_total", "redis"]), 0.0);
+}
+
+#[test]
+fn the_first_format_opens_whole_with_or_without_its_digest() {
+    let redis = Server::start();
+    let sums = || redis.ask::<std::collections::BTreeMap<String, String>>("hgetall roomkey:sums");
+    let digest = || redis.ask::<Vec<String>>("zrange roomkey:digest 0 -1 withscores");
+    include_str!("format-1.redis").lines().filter(|line| !line.starts_with('#')).for_each(|line| redis.tell(line));
+    let stored = (sums(), digest());
+    for _ in 0..2 {
+        let node = Daemon::run(&in_fleet(redis.port));
+        assert_eq!(["leaked", "brief", "pardoned"].map(|jti| refuses(&node, jti)), [true, true, false]);
+        assert_eq!(node.login(&with_jti("once"), "second"), "401 already_used");
+        pause(0.5);
+        redis.tell("config resetstat");
+        pause(0.5);
+        assert!(!redis.ask::<String>("info commandstats").contains("hgetall"), "the node's sum is another");
+        assert_eq!((sums(), digest()), stored);
+        drop(node);
+        redis.tell("del roomkey:digest roomkey:sums");
+    }
 }
 
 #[test]
@@ -158,6 +178,23 @@ fn a_redis_that_takes_no_writes_is_told_of_and_still_read() {
         recovers(&node);
         assert_eq!(node.login(&with_jti(words), "second"), "200");
     }
+}
+
+#[test]
+fn the_access_rules_of_the_manual_are_enough() {
+    let manual = std::fs::read_to_string(repository("docs/fleet.md")).unwrap();
+    let rules = manual.split('`').find(|part| part.starts_with("+@scripting")).unwrap();
+    let (redis, replica) = (Server::start(), Server::start());
+    replica.follow(&redis);
+    redis.tell(&format!("acl setuser node on >secret ~roomkey:* {rules}"));
+    let node = Daemon::run(&in_fleet(redis.port).replace("redis://", "redis://node:secret@"));
+    revoke(&node, &["leaked"]);
+    assert_eq!(node.login(&with_jti("once"), "first"), "200");
+    redis.tell("del roomkey:records");
+    within(5.0, "it is mended", || redis.records() == 1);
+    node.cli("doctor --no-prosody").ok();
+    assert!(redis.ask::<String>("info commandstats").contains("cmdstat_wait"));
+    assert_eq!(redis.ask::<Vec<redis::Value>>("acl log"), []);
 }
 
 #[test]
