@@ -118,6 +118,8 @@ pub fn main() -> ExitCode {
 }
 
 async fn run(command: Command, source: Source) -> Outcome {
+    // Once it has been listened for, a write past a limit on file sizes fails as on a full disk, and kills nothing.
+    let _ = tokio::signal::unix::signal(rustix::process::Signal::XFSZ.as_raw().into());
     match command {
         Command::Serve(args) => serve::run(args, source).await,
         Command::Reload => reload::run(&source).await,
