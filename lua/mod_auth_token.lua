@@ -9,7 +9,7 @@ local core = module:depends("roomkey").core;
 local endings, fields, grants, login, resumable = core.endings, core.fields, core.grants, core.login, core.resumable;
 local printable = core.text.printable;
 local site = core.sites.of(module.host);
-core.reports.add(module, module.host, module.name, site);
+core.reports.add(module, { owner = module, host = module.host, name = module.name, site = site });
 
 local counters = {};
 for _, name in ipairs { "success", "verify_fail", "pre_fetch_fail", "post_auth_fail", "ban" } do

@@ -18,7 +18,7 @@ end
 local core = module:depends("roomkey").core;
 local fields, grants, rooms, verdicts, printable = core.fields, core.grants, core.rooms, core.verdicts, core.text.printable;
 local site = core.sites.of(parent.host);
-core.reports.add(module, module.host, module.name, site);
+core.reports.add(module, { owner = module, host = module.host, name = module.name, site = site });
 
 rooms.guarded[module.host] = site;
 function module.unload() rooms.guarded[module.host] = nil; end
@@ -86,7 +86,7 @@ local function guard(event, room)
 		if not listed and (refusal or not room) then
 			refuse(session, stanza, room and refusal or verdicts.no_such_room);
 			return true;
-		elseif refusal then
+		elseif refusal and not (grant.unopened or {})[address] then
 			module:log("info", "%s joins %s by the allowlist, where its token does not count: %s",
 				stanza.attr.from, printable(address), printable(refusal.hint));
 		end

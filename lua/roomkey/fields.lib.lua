@@ -11,7 +11,7 @@ local of_a_token = {
 --- What changes during a login without being another module's doing.
 local not_a_module_s = require "util.set".new(of_a_token) + require "util.set".new {
 	"roomkey"; "roomkey_use"; "username"; "type"; "role"; "auth_scope"; "sasl_handler"; "sasl_resource"; "conn"; "rid";
-	"bosh_processing"; "bosh_wait_timer"; "inactive_timer"; "send_buffer";
+	"bosh_processing"; "bosh_deferred"; "bosh_wait_timer"; "inactive_timer"; "send_buffer";
 };
 
 local fields = {};

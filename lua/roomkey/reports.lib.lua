@@ -17,21 +17,18 @@ local modules_of_note = { "muc_wait_for_host", "token_affiliation", "muc_allowne
 ---@field site Site
 ---@field key_server? string that the module has named
 
----@type Reporter[]
-local reporters = {};
+--- By the module or the token/util object that each speaks for.
+---@type table<table, Reporter>
+local reporters = setmetatable({}, { __mode = "k" });
 ---@type table<Daemon, integer>
 local last_sent = {};
 
 local reports = {};
 
----@param owner table
----@param host string
----@param name string
----@param site Site
----@return Reporter
-function reports.add(owner, host, name, site)
-	table.insert(reporters, { owner = owner, host = host, name = name, site = site });
-	return reporters[#reporters];
+---@param subject table
+---@param reporter Reporter
+function reports.add(subject, reporter)
+	reporters[subject] = reporter;
 end
 
 --- The file that other modules get, and whether it is ours.
@@ -53,7 +50,10 @@ local function describe(reporter)
 		local list = context:get_option_array(name);
 		options[name] = list and list[1] and list or nil;
 	end
-	local loaded = array(modules_of_note):filter(function (name) return modulemanager.get_module(reporter.host, name) ~= nil; end);
+	local loaded = array();
+	for _, name in ipairs(modules_of_note) do
+		if modulemanager.get_module(reporter.host, name) then loaded:push(name); end
+	end
 	return {
 		host = reporter.host; module = reporter.name; realm = site.realm; options = options; key_server = reporter.key_server;
 		setup = {
@@ -71,12 +71,8 @@ end
 ---@return table[]?
 function reports.next_for(daemon)
 	local all, described = {}, {};
-	for i = #reporters, 1, -1 do
-		if reporters[i].owner.loaded == false then
-			table.remove(reporters, i);
-		elseif reporters[i].site.daemon == daemon and not reporters[i].site.is_idle then
-			table.insert(all, reporters[i]);
-		end
+	for _, reporter in pairs(reporters) do
+		if reporter.owner.loaded ~= false and reporter.site.daemon == daemon and not reporter.site.is_idle then table.insert(all, reporter); end
 	end
 	for i = 1, math.min(#all, most_at_once) do
 		last_sent[daemon] = (last_sent[daemon] or 0) % #all + 1;

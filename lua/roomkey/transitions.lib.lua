@@ -47,7 +47,7 @@ end
 ---@param host string
 local function hook_host(host)
 	local events = prosody.hosts[host].events;
-	for name, handler in pairs(handlers) do events.add_handler(name, handler, 10); end
+	for name, handler in pairs(handlers) do events.add_handler(name, handler, 1000); end
 	events.wrappers.add_handler("stanza/urn:xmpp:sm:2:enable", note_resumable);
 	events.wrappers.add_handler("stanza/urn:xmpp:sm:3:enable", note_resumable);
 end

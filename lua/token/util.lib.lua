@@ -32,12 +32,14 @@ function Util.new(context)
 	end
 	local site, options = core.sites.of(host), module:context(host);
 	if module.name == "auth_" .. options:get_option_string("authentication", "") then site.has_provider, site.is_idle = true, false; end
-	return setmetatable({
+	local util = setmetatable({
 		site = site;
-		reporter = core.reports.add(module, context.host == "*" and host or context.host, "token/util for " .. module.name, site);
+		reporter = { owner = module, host = host, name = "token/util for " .. module.name, site = site };
 		appId = options:get_option_string("app_id");
 		allowEmptyToken = site.allow_empty_token;
 	}, Util);
+	core.reports.add(util, util.reporter);
+	return util;
 end
 
 --- From now on this object takes only the tokens of the realm that has this key server.
@@ -100,7 +102,7 @@ function Util:process_and_verify_token(session)
 		return false, "not-allowed", "token required";
 	end
 	local earlier = is_logging_in and resumable.find(session.host, session.previd) or nil;
-	local snapshot = session.close and fields.snapshot(session);
+	local snapshot = is_logging_in and fields.snapshot(session);
 	local failure = login.verify(session, self.site, earlier, terms_of(self));
 	if failure then
 		module:log("warn", "Error verifying token err:%s, reason:%s hint:%s",
@@ -115,7 +117,7 @@ function Util:process_and_verify_token(session)
 	elseif is_logging_in then
 		session.roomkey.snapshot = snapshot; -- the caller has more to do
 	else
-		grants.complete(session, snapshot);
+		grants.complete(session);
 		verdicts.review_unopened(session);
 		grants.show_for(session, nil);
 		if session.full_jid then grants.seat(session); end

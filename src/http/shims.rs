@@ -84,7 +84,7 @@ impl ShimReport {
 }
 
 #[derive(Default)]
-pub(super) struct Shims(Mutex<HashMap<(String, String), ShimReport>>);
+pub(super) struct Shims(Mutex<HashMap<(String, String, Option<String>), ShimReport>>);
 
 impl Shims {
     /// Keeps the report for `doctor`, and gives the warnings that the shim should log.
@@ -118,7 +118,7 @@ impl Shims {
             && [&report.host, &report.module, &report.realm].iter().all(|name| name.len() <= LONGEST_NAME)
             && report.setup.as_ref().is_none_or(|setup| setup.length() <= LONGEST_SETUP)
         {
-            reports.insert((report.host.clone(), report.module.clone()), report);
+            reports.insert((report.host.clone(), report.module.clone(), report.key_server.clone()), report);
         }
         warnings
     }
