@@ -15,7 +15,7 @@ const LOGINS: usize = 12_800;
 const SHORTEST_TURN: usize = 4;
 const TARGET: f64 = 1.15;
 /// docker-jitsi-meet's collector, log level and modules from Prosody itself, without the tests' probe.
-const SETTINGS: &str = "
+pub const SETTINGS: &str = "
     gc = { mode = 'incremental', threshold = 400, speed = 250, step_size = 13 }
     log = { info = '*console' }
     statistics = false
@@ -80,6 +80,6 @@ fn compare(name: &str, prosody: &Prosody, tokens: &[String], together: usize) {
     );
 }
 
-fn pin(process: u32, core: u32) {
+pub fn pin(process: u32, core: u32) {
     shell(std::path::Path::new("."), &format!("taskset --all-tasks --cpu-list --pid {core} {process}"));
 }

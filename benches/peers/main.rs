@@ -3,6 +3,7 @@
 
 mod http;
 mod login;
+mod storm;
 #[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../../tests/integration/support/mod.rs"]
 mod support;
@@ -12,13 +13,16 @@ use serde_json::{Value, json};
 use support::tokens::{claims, now};
 
 fn main() {
-    let halves: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with("--")).collect();
-    let is_wanted = |half: &str| halves.is_empty() || halves.iter().any(|wanted| wanted == half);
+    let parts: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with("--")).collect();
+    let is_wanted = |part: &str| parts.is_empty() || parts.iter().any(|wanted| wanted == part);
     if is_wanted("http") {
         http::run();
     }
     if is_wanted("login") {
         login::run();
+    }
+    if is_wanted("storm") {
+        storm::run();
     }
 }
 

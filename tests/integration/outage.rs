@@ -1,14 +1,16 @@
 //! The shim while the daemon is dead, frozen or slow.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
 use std::thread::spawn;
 use std::time::Instant;
 
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::support::daemon::{key_realm, secret_realm};
+use crate::support::daemon::{Daemon, key_realm, secret_realm};
 use crate::support::key_server::{KeyServer, Reply};
 use crate::support::prosody::{Prosody, each_version, hosts};
 use crate::support::site::{ALPHA, BETA, Site};
@@ -214,5 +216,39 @@ fn connections_that_the_daemon_dropped_while_idle_cost_no_login() {
         assert!(site.daemon.metric(&["roomkey_connections"]) >= 5.0);
         within(15.0, "the idle connections go", || site.daemon.metric(&["roomkey_connections"]) <= 2.0);
         burst();
+    });
+}
+
+/// Answers every question for an IPv4 address with 127.0.0.`last_byte`, good for ten minutes as Docker's are.
+fn name_server(last_byte: Arc<AtomicU8>) -> u16 {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let port = socket.local_addr().unwrap().port();
+    spawn(move || {
+        let mut query = [0; 512];
+        while let Ok((_, asker)) = socket.recv_from(&mut query) {
+            let end = 12 + query[12..].iter().position(|byte| *byte == 0).unwrap() + 5;
+            let wants_ipv4 = query[end - 4..end - 2] == [0, 1];
+            let record = [0xc0, 12, 0, 1, 0, 1, 0, 0, 2, 88, 0, 4, 127, 0, 0, last_byte.load(Ordering::SeqCst)];
+            let head = [query[0], query[1], 0x81, 0x80, 0, 1, 0, wants_ipv4.into(), 0, 0, 0, 0];
+            let answer = [&head[..], &query[12..end], if wants_ipv4 { &record } else { &[] }].concat();
+            socket.send_to(&answer, asker).unwrap();
+        }
+    });
+    port
+}
+
+#[test]
+fn a_daemon_that_comes_back_on_another_address_is_found_within_seconds() {
+    each_version(|programs| {
+        let (daemon, address) = (Daemon::run(&secret_realm("")), Arc::new(AtomicU8::new(2)));
+        let options = format!(
+            "roomkey_url = 'http://roomkey.meet.jitsi:{}'; unbound = {{ resolvconf = false; forward = '127.0.0.1@{}' }}",
+            daemon.port,
+            name_server(address.clone())
+        );
+        let (site, good) = (Site::around(daemon, programs, &options), token(json!({})));
+        assert_eq!(site.refusal(&[("token", &good)]), UNAVAILABLE);
+        address.store(1, Ordering::SeqCst);
+        within(8.0, "a login works", || site.login(&good).is_ok());
     });
 }

@@ -11,8 +11,9 @@ local fields = {
 	"auth_token", "jitsi_meet_room", "jitsi_meet_domain", "jitsi_meet_auth_issuer", "jitsi_meet_str_tenant",
 	"jitsi_meet_context_user", "jitsi_meet_context_group", "jitsi_meet_context_features", "jitsi_meet_context_room",
 	"jitsi_meet_tenant_mismatch", "_jitsi_auth_done", "jitsi_meet_verified_rooms", "jitsi_breakout_main_jid", "hibernating",
+	"probe_mark",
 };
-local events, state = array(), {};
+local events, state, to_ban = array(), {}, {};
 
 local function snapshot(session)
 	local seen = {};
@@ -35,8 +36,11 @@ on("pre-jitsi-authentication-fetch-key", function (session, order)
 	if order == "needs-context" then session.contextRequired = true; end
 	if order == "close-soon" then module:add_timer(0.2, function () session:close("policy-violation"); end); end
 end);
-on("jitsi-authentication-token-verified");
-on("jitsi-access-ban-check", function (_, order) if order == "banned" then return false; end end);
+on("jitsi-authentication-token-verified", function (session) session.probe_mark = (session.jitsi_meet_context_user or {}).mark; end);
+on("jitsi-access-ban-check", function (session, order)
+	if order == "banned-late" then to_ban[session] = true; end
+	if order == "banned" then return false; end
+end);
 on("pre-jitsi-authentication", function (_, order) return order and order:match("^name%-(.+)"); end);
 on("post-jitsi-authentication", function (_, order) return order == "veto-late" and veto or nil; end);
 on("jitsi-verify-session-rooms");
@@ -77,6 +81,16 @@ for host in pairs(prosody.hosts) do hook_host(host); end
 require "net.http.server".add_handler("GET /probe", function ()
 	state.events, state.sessions, state.counters = events, {}, {};
 	for jid, session in pairs(prosody.full_sessions) do state.sessions[jid] = snapshot(session); end
+	state.rooms = {};
+	for _, host in pairs(prosody.hosts) do
+		for room in host.modules.muc and host.modules.muc.live_rooms() or function () end do
+			local roles = {};
+			for _, occupant in room:each_occupant() do
+				for jid in occupant:each_session() do roles[jid] = occupant.role; end
+			end
+			state.rooms[room.jid] = { roles = roles, affiliations = room._affiliations };
+		end
+	end
 	for name, family in pairs(require "core.statsmanager".get_metric_registry():get_metric_families()) do
 		if name:find("token") then
 			for labels, metric in family:iter_metrics() do
@@ -88,6 +102,17 @@ require "net.http.server".add_handler("GET /probe", function ()
 	end
 	events = array();
 	return json.encode(state);
+end);
+
+-- Reloads or unloads a module, or gives the late answer of a ban check.
+require "net.http.server".add_handler("GET /manage", function (event)
+	local action, host, name = event.request.url.query:match("^(%a+),(.*),(.*)$");
+	if action ~= "ban" then return tostring(require "core.modulemanager"[action](host, name) and true); end
+	for session in pairs(to_ban) do
+		to_ban[session] = nil;
+		session:close();
+	end
+	return "true";
 end);
 
 local to_reload = module:get_option_string("probe_reloads");

@@ -2,6 +2,7 @@
 
 pub mod browser;
 pub mod daemon;
+pub mod host_and_guests;
 pub mod jicofo;
 pub mod key_server;
 pub mod line;

@@ -96,8 +96,10 @@ VirtualHost "auth.test"
     pub fn reconfigure(&self, from: &str, to: &str) {
         let file = self.folder.path().join("site.cfg.lua");
         fs::write(&file, fs::read_to_string(&file).unwrap().replace(from, to)).unwrap();
+        let reloads = || self.log().matches("Reloading configuration").count();
+        let before = reloads();
         self.process.signal(Signal::HUP);
-        within(10.0, "Prosody reloads", || self.log().contains("Reloading configuration"));
+        within(10.0, "Prosody reloads", || reloads() > before);
     }
 
     pub fn control(&self, words: &[&str]) -> Output {
@@ -111,6 +113,11 @@ VirtualHost "auth.test"
     /// The sessions, the counters, and the events since the last look.
     pub fn probe(&self) -> Value {
         send(http_client().get(format!("http://127.0.0.1:{}/probe", self.port))).body
+    }
+
+    /// Has the probe `reload` or `unload` a module, or `ban` those whom it was asked to ban late.
+    pub fn manage(&self, action: &str, host: &str, module: &str) -> String {
+        send(http_client().get(format!("http://127.0.0.1:{}/manage?{action},{host},{module}", self.port))).text
     }
 
     pub fn session(&self, jid: &str) -> Value {

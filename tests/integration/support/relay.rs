@@ -15,6 +15,7 @@ struct State {
     /// What the shim sent, for each connection.
     sent: Mutex<Vec<String>>,
     cut_next_login: AtomicBool,
+    forbids_watch: AtomicBool,
 }
 
 impl Relay {
@@ -44,6 +45,11 @@ impl Relay {
             .sum()
     }
 
+    /// As a proxy does that was set up for logins alone.
+    pub fn forbid_watch(&self, forbids: bool) {
+        self.state.forbids_watch.store(forbids, Ordering::SeqCst);
+    }
+
     /// As when the daemon closes an idle connection just as a request is on its way.
     pub fn cut_next_login(&self) {
         self.state.cut_next_login.store(true, Ordering::SeqCst);
@@ -66,6 +72,10 @@ fn pass(mut shim: TcpStream, daemon_port: u16, state: &State) -> std::io::Result
         state.sent.lock().unwrap()[index].push_str(&text);
         if length == 0 || (text.contains("/login ") && state.cut_next_login.swap(false, Ordering::SeqCst)) {
             return daemon.shutdown(Shutdown::Both).and(shim.shutdown(Shutdown::Both));
+        }
+        if text.contains("/watch ") && state.forbids_watch.load(Ordering::SeqCst) {
+            shim.write_all(b"HTTP/1.1 403 Forbidden\r\ncontent-length: 0\r\n\r\n")?;
+            continue;
         }
         daemon.write_all(&buffer[..length])?;
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use rustix::process::Signal;
 use tungstenite::client::IntoClientRequest;
 use tungstenite::{Message, WebSocket};
 
@@ -104,6 +105,29 @@ impl Client {
         client.send(&format!("<auth xmlns='{SASL}' mechanism='PLAIN'>{credentials}</auth>"));
         client.finish_authenticating().unwrap();
         client.bind()
+    }
+
+    /// Logins that all reach Prosody in one turn of its loop.
+    pub fn storm(prosody: &Prosody, host: &str, tokens: &[String]) -> Vec<Result<Self, Refused>> {
+        Self::authenticate_together(prosody, Self::crowd(prosody, host, tokens))
+    }
+
+    /// Streams that have yet to log in.
+    pub fn crowd(prosody: &Prosody, host: &str, tokens: &[String]) -> Vec<Self> {
+        let connect =
+            |token| Self::connect(prosody, Transport::WebSocket, host, &[("token", token), ("room", "alpha")]);
+        tokens.iter().map(|token| connect(token.as_str())).collect()
+    }
+
+    pub fn authenticate_together(prosody: &Prosody, mut crowd: Vec<Self>) -> Vec<Result<Self, Refused>> {
+        prosody.process.signal(Signal::STOP);
+        crowd.iter_mut().for_each(Self::start_authenticating);
+        prosody.process.signal(Signal::CONT);
+        let outcome = |mut client: Self| match client.expect(|element| element.namespace == SASL)? {
+            success if success.name == "success" => Ok(client),
+            failure => Err(failure.as_error()),
+        };
+        crowd.into_iter().map(outcome).collect()
     }
 
     pub fn authenticate(&mut self) -> Result<(), Refused> {

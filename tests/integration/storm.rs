@@ -1,0 +1,35 @@
+//! Everyone comes back at once.
+
+use serde_json::{Value, json};
+
+use crate::support::daemon::{Daemon, secret_realm};
+use crate::support::prosody::{Prosody, each_version, hosts, newest_version};
+use crate::support::site::Site;
+use crate::support::tokens::token;
+use crate::support::xmpp::Client;
+
+const QUIET: &str = "log = { warn = '*console' }; c2s_timeout = 600";
+
+#[test]
+fn no_login_is_refused_for_arriving_with_thousands_of_others() {
+    each_version(|programs| {
+        let site = Site::start(programs, &secret_realm(""), QUIET);
+        let outcomes = Client::storm(&site.prosody, "meet.test", &vec![token(json!({})); 4000]);
+        assert_eq!(outcomes.into_iter().find_map(Result::err), None);
+    });
+}
+
+#[test]
+fn the_queue_is_bounded_and_neither_its_length_nor_a_busy_prosody_is_an_outage() {
+    let daemon = Daemon::run(&secret_realm(""));
+    let hosts = hosts("meet.test", "modules_enabled = { 'checks' }", "");
+    let config = format!("roomkey_url = {:?}; roomkey_timeout = 2; {QUIET}{hosts}", daemon.url(""));
+    let prosody = Prosody::start(&newest_version(), &config);
+    let url =
+        format!("http://127.0.0.1:{}/meet.test/crowd?count=25200&busy=3&token={}", prosody.port, token(json!({})));
+    let outcomes: Value =
+        daemon.http.get(url).timeout(std::time::Duration::from_secs(300)).send().unwrap().json().unwrap();
+    let unavailable = "not-allowed: The token service (roomkey) is unavailable";
+    assert_eq!(outcomes, json!({"ok": 25_128, unavailable: 72}), "128 connections and 25,000 places");
+    crate::support::assert_has(prosody.log(), &["25000 requests are waiting"]);
+}
