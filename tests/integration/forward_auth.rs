@@ -1,4 +1,4 @@
-//! Forward auth: by itself, and behind real nginx and Caddy with the snippets of `deploy/`.
+//! Forward auth: by itself, and behind real nginx, Caddy and Envoy with the snippets of `deploy/`.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -11,7 +11,7 @@ use crate::support::daemon::{Daemon, secret_realm, send};
 use crate::support::process::{Process, free_port};
 use crate::support::services::nginx;
 use crate::support::tokens::token;
-use crate::support::{assert_has, repository};
+use crate::support::{assert_has, provided, repository};
 
 #[test]
 fn it_reads_one_header_and_passes_the_user_on_as_text() {
@@ -93,9 +93,11 @@ fn assert_guards_meetings_alone(port: u16) {
         (format!("/globex/any?jwt={in_tenant}"), "", "403"),
         (format!("/acme/../beta?jwt={in_tenant}"), "", "403"),
         (format!("/acme/%2e%2e/beta?jwt={in_tenant}"), "", "403"),
-        (format!("/acme/..%2Fglobex%2Fbeta?jwt={in_tenant}"), "", "403"),
         (format!("/caf%C3%A9/../beta?jwt={good}"), "", "403"),
-        ("/libs/../beta".into(), "", "403"),
+        // Envoy tidies or refuses these itself.
+        (format!("/acme/..%2Fglobex%2Fbeta?jwt={in_tenant}"), "", "40"),
+        ("/libs/../beta".into(), "", "40"),
+        ("/libs/%2e%2e/beta".into(), "", "40"),
     ] {
         let answer = get(&target, header);
         assert!(
@@ -105,42 +107,79 @@ fn assert_guards_meetings_alone(port: u16) {
     }
 }
 
-#[test]
-fn behind_nginx() {
-    let (daemon, port) = prepare("deploy/nginx/roomkey.conf");
-    // The same routes as a Jitsi site has.
-    let site = format!(
+/// `X-Seen` is what the site got in the three headers, of which a visitor sends all.
+fn assert_only_roomkey_names_the_user(daemon: &Daemon, port: u16) {
+    for (path, claims, seen) in [
+        ("alpha", json!({"user_id": "{env.HOME}"}), "%7Benv.HOME%7D||"),
+        ("alpha", json!({"context": {"user": {"name": "Ada", "email": "a"}}}), "|Ada|a"),
+        ("alpha", json!({}), "||"),
+        ("libs/app.js", json!({}), "||"),
+        ("http-bind", json!({}), "||"),
+    ] {
+        let request = daemon.http.get(format!("http://127.0.0.1:{port}/{path}")).header("Host", "meet.test");
+        let forged = ["Id", "Name", "Email"]
+            .iter()
+            .fold(request, |request, field| request.header(format!("X-Auth-User-{field}"), "admin"));
+        assert_eq!(send(forged.bearer_auth(token(claims))).header("x-seen"), seen, "{path}");
+    }
+}
+
+/// The same routes as a Jitsi site has.
+fn jitsi_site(port: u16, in_server: &str, for_meetings: &str) -> String {
+    format!(
         "server {{
            listen 127.0.0.1:{port}; server_name meet.test; root web; ssi on;
-           include snippet;
+           {in_server}
            location = /http-bind {{ return 200 BOSH; }}
            location ~ ^/libs/ {{ }}
            location ~ ^/[^/]+$ {{ try_files $uri @root_path; }}
-           location @root_path {{ auth_request /_roomkey; rewrite ^ / break; }}
+           location @root_path {{ {for_meetings} rewrite ^ / break; }}
            location ~ ^/[^/]+/ {{ rewrite ^/[^/]+(/.*) $1; }}
          }}"
-    );
-    let _nginx = nginx(daemon.folder.path(), port, &site, "");
+    )
+}
+
+#[test]
+fn behind_nginx() {
+    let (daemon, port) = prepare("deploy/nginx/roomkey.conf");
+    let _nginx =
+        nginx(daemon.folder.path(), port, &jitsi_site(port, "include snippet;", "auth_request /_roomkey;"), "");
     assert_guards_meetings_alone(port);
 }
 
 #[test]
-fn behind_caddy() {
-    let (daemon, port) = prepare("deploy/caddy/roomkey.caddy");
-    let routes = "handle /http-bind {\nrespond BOSH\n}\nheader X-Seen {http.request.header.X-Auth-User-Id} {\ndefer\n}";
-    let site =
-        format!("http://meet.test:{port} {{\nbind 127.0.0.1\nroot * web\n{routes}\nimport roomkey meet.test\n}}");
-    daemon.write("Caddyfile", format!("{{\nadmin off\n}}\nimport snippet\n{site}\n"));
-    let mut command = Command::new("caddy");
-    command.arg("run").current_dir(&daemon.folder).env("HOME", daemon.folder.path());
-    let _caddy = Process::serve(&mut command, daemon.path("caddy.log"), port);
-    assert_guards_meetings_alone(port);
-    for (claims, seen) in [(json!({"user_id": "{env.HOME}"}), "%7Benv.HOME%7D"), (json!({}), "")] {
-        let request = daemon
-            .http
-            .get(format!("http://127.0.0.1:{port}/alpha"))
-            .header("Host", "meet.test")
-            .header("X-Auth-User-Id", "admin");
-        assert_eq!(send(request.bearer_auth(token(claims))).header("x-seen"), seen);
+fn behind_debian_s_caddy_and_one_that_skips_empty_headers() {
+    for program in ["caddy".into(), provided("ROOMKEY_TEST_CADDY_2_10")] {
+        let (daemon, port) = prepare("deploy/caddy/roomkey.caddy");
+        let seen =
+            ["Id", "Name", "Email"].map(|field| format!("{{http.request.header.X-Auth-User-{field}}}")).join("|");
+        let routes = format!("handle /http-bind {{\nrespond BOSH\n}}\nheader X-Seen {seen} {{\ndefer\n}}");
+        let site =
+            format!("http://meet.test:{port} {{\nbind 127.0.0.1\nroot * web\n{routes}\nimport roomkey meet.test\n}}");
+        daemon.write("Caddyfile", format!("{{\nadmin off\n}}\nimport snippet\n{site}\n"));
+        let mut command = Command::new(program);
+        command.arg("run").current_dir(&daemon.folder).env("HOME", daemon.folder.path());
+        let _caddy = Process::serve(&mut command, daemon.path("caddy.log"), port);
+        assert_guards_meetings_alone(port);
+        assert_only_roomkey_names_the_user(&daemon, port);
     }
+}
+
+#[test]
+fn behind_envoy() {
+    let ((mut daemon, port), site_port) = (prepare("deploy/envoy/roomkey.yaml"), free_port());
+    let seen = "add_header X-Seen $http_x_auth_user_id|$http_x_auth_user_name|$http_x_auth_user_email;";
+    let _nginx = nginx(daemon.folder.path(), site_port, &jitsi_site(site_port, seen, ""), "");
+    let recipe = fs::read_to_string(daemon.path("snippet")).unwrap().replace("meet.example.com", "meet.test");
+    let ports = [(10000, port), (8017, daemon.port), (8000, site_port)];
+    let on_port = |recipe: String, (usual, port)| recipe.replace(&format!(": {usual}}}"), &format!(": {port}}}"));
+    daemon.write("envoy.yaml", ports.into_iter().fold(recipe, on_port));
+    let mut command = Command::new(provided("ROOMKEY_TEST_ENVOY"));
+    command.args(["-c", "envoy.yaml", "--concurrency", "1", "--disable-hot-restart"]).current_dir(&daemon.folder);
+    let _envoy = Process::serve(&mut command, daemon.path("envoy.log"), port);
+    assert_guards_meetings_alone(port);
+    assert_only_roomkey_names_the_user(&daemon, port);
+    daemon.stop(rustix::process::Signal::TERM);
+    let request = daemon.http.get(format!("http://127.0.0.1:{port}/alpha")).bearer_auth(token(json!({})));
+    assert_eq!(send(request).status, 503);
 }
