@@ -31,7 +31,7 @@ static REALMS: LazyLock<[RealmConfig; 7]> = LazyLock::new(|| {
 /// A compact token, or else claims and a request as JSON on two lines.
 pub fn token(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
-    Pasted::read(&text).room(None, None);
+    Pasted::read(&text).linked_room(&Default::default());
     let (claims, request) = text.split_once('\n').unwrap_or((&text, "{}"));
     assert_reads_like_serde_json(claims);
     let sign = |claims| jws::sign(Algorithm::Hs256, SigningKey::Secret(&Secret::new("s")), None, &claims).ok();

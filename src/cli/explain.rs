@@ -12,6 +12,7 @@ use super::{Failure, Outcome, print, print_json, read_argument, tell};
 use crate::config::{Config, ServerConfig};
 use crate::profile::Request;
 use crate::realm::{Explanation, Pasted, Realms};
+use crate::refusal::Check;
 use crate::store::{Store, StoreError};
 use crate::{json, text};
 
@@ -39,7 +40,10 @@ pub(super) struct Args {
     /// In place of a token, try the rules of sign_in on a provider's claims: JSON, an ID token, or a file with either
     #[arg(long, value_name = "JSON", requires = "room", conflicts_with_all = ["words", "request"])]
     claims: Option<String>,
-    /// Print the checks as JSON
+    /// Also print the header, the claims and the checks that passed
+    #[arg(long, short = 'v', visible_alias = "verbose")]
+    all: bool,
+    /// Print all of that as JSON
     #[arg(long)]
     json: bool,
 }
@@ -62,16 +66,16 @@ pub(super) async fn run(args: Args, config: Config) -> Outcome {
         Some(request) => {
             Some(Request::Json(json::parse(request).map_err(|error| Failure::Usage(format!("--request is {error}")))?))
         }
-        None => pasted.room(args.room.as_deref(), args.tenant.as_deref()).map(Request::Room),
+        None => pasted.room(realm, args.room.as_deref(), args.tenant.as_deref()).map(Request::Room),
     };
     if request.is_none() && args.tenant.is_some() {
         return Err(Failure::Usage("--tenant needs --room".into()));
     }
-    let mut explanation = realm.explain(pasted.token.as_deref(), request.as_ref()).await;
+    let mut explanation = pasted.explain(realm, request.as_ref()).await;
     realm.add_guesses(pasted.token.as_deref().unwrap_or_default(), &mut explanation).await;
     match args.json {
         true => print_json(&explanation)?,
-        false => print(render(&explanation, request.is_some()))?,
+        false => print(render(&explanation, request.is_some(), args.all))?,
     }
     Ok(ExitCode::from(u8::from(!explanation.allowed)))
 }
@@ -89,27 +93,48 @@ async fn open_store(server: &ServerConfig) -> Result<Option<Arc<Store>>, StoreEr
     Ok(Some(store.into()))
 }
 
-fn render(explanation: &Explanation, has_request: bool) -> String {
-    let mut lines = vec![format!("Realm    {}", explanation.realm)];
+fn render(explanation: &Explanation, has_request: bool, all: bool) -> String {
+    let mut lines = vec![match (&explanation.reason, explanation.code) {
+        (Some(reason), Some(code)) => format!("Refused: {reason} [{code}]"),
+        _ if has_request => "Allowed.".into(),
+        _ => "Allowed. Only the token was checked; add --room or --request to check what it opens.".into(),
+    }];
+    lines.push(format!("Realm    {}", explanation.realm));
     if let Some(room) = &explanation.room {
         let tenant = explanation.tenant.as_ref().map(|tenant| format!(" in the tenant {}", text::quote(tenant)));
         lines.push(format!("Room     {}{}", text::quote(room), tenant.unwrap_or_default()));
     }
-    for (title, part) in [("Header", &explanation.header), ("Claims", &explanation.claims)] {
+    for (title, part) in [("Header", &explanation.header), ("Claims", &explanation.claims)].into_iter().filter(|_| all)
+    {
         lines.extend(part.clone().map(|part| format!("{title}   {}", text::one_line(&Value::from(part).to_string()))));
     }
-    lines.push(String::new());
-    for check in &explanation.checks {
-        let detail = |label: &str, text: &str| (!text.is_empty()).then(|| format!("{:19}{label}{text}", ""));
-        lines.push(format!("{:6}{:12} {}", if check.passed { "ok" } else { "FAIL" }, check.name, check.held));
-        let setting = if check.setting.is_empty() { String::new() } else { format!(" (setting: {})", check.setting) };
-        lines.extend(detail("expected ", &format!("{}{setting}", check.expected)));
-        lines.extend(detail("> ", &check.advice));
+    let checks = &explanation.checks;
+    let is_shown = |(index, check): &(usize, &Check)| {
+        // A claim's form is checked first and its value later. The later line says it all.
+        let comes_again =
+            checks[index + 1..].iter().any(|later| (later.name, &later.held) == (check.name, &check.held));
+        !check.passed || !check.advice.is_empty() || (all && !comes_again)
+    };
+    let evidence: Vec<String> =
+        checks.iter().enumerate().filter(is_shown).map(|(_, check)| render_check(check)).collect();
+    if !evidence.is_empty() {
+        lines.push(format!("\n{}", evidence.join("\n")));
     }
-    lines.push(match (&explanation.reason, explanation.code) {
-        (Some(reason), Some(code)) => format!("\nRefused: {reason} [{code}]"),
-        _ if has_request => "\nAllowed.".into(),
-        _ => "\nAllowed. Only the token was checked; add --room or --request to check what it opens.".into(),
-    });
+    if !all && explanation.claims.is_some() {
+        lines.push("\n--all shows the claims and the checks that passed.".into());
+    }
     lines.join("\n")
+}
+
+fn render_check(check: &Check) -> String {
+    let mark = match (check.passed, check.advice.is_empty()) {
+        (false, _) => "FAIL",
+        (true, false) => "note",
+        (true, true) => "ok",
+    };
+    let detail =
+        |label: &str, text: &str| if text.is_empty() { String::new() } else { format!("\n{:19}{label}{text}", "") };
+    let setting = if check.setting.is_empty() { String::new() } else { format!(" (setting: {})", check.setting) };
+    let expected = detail("expected ", &format!("{}{setting}", check.expected));
+    format!("{mark:6}{:12} {}{expected}{}", check.name, check.held, detail("> ", &check.advice))
 }

@@ -10,7 +10,7 @@ use super::document::Document;
 use super::sign_in::SignInConfig;
 use super::{KeyConfig, Variables, keys, secrets};
 use crate::keys::{Endpoint, SourceConfig};
-use crate::profile::jitsi::Jitsi;
+use crate::profile::jitsi::{Jitsi, SitePath};
 use crate::profile::{DIALECTS, Dialect, Profile, Times};
 use crate::settings::{ConfigError, Origin, Settings};
 use crate::store::postgres::{Database, Target};
@@ -75,7 +75,10 @@ impl RealmConfig {
         let keys = KeyConfig::read(&settings, dialect.algorithms, base)?;
         let sign_in = match settings.tables("sign_in")? {
             [] => None,
-            [table] => Some(SignInConfig::read(&name, table, &keys, profile.times(), base)?.into()),
+            [table] => {
+                let usual_site = format!("https://{name}{}", SitePath::read(&settings)?);
+                Some(SignInConfig::read(&usual_site, table, &keys, profile.times(), base)?.into())
+            }
             _ => return Err(settings.error("sign_in", "is one table: a realm has one provider")),
         };
         Ok(Self {

@@ -51,6 +51,28 @@ fn errors_give_the_line_and_what_to_do_but_no_secret() {
 }
 
 #[test]
+fn a_number_or_a_boolean_in_quotes_is_taken() {
+    let with = |more| load(&format!("max_connections = \"99\"\n{REALM}app_secret = 's'\n{more}"), &[]);
+    let config = with("single_use = 'true'\nbind_kid_to_tenant = 'false'").unwrap();
+    let realm = &config.realms[0];
+    assert_eq!((config.server.max_connections, realm.single_use, realm.bind_kid_to_tenant), (99, true, false));
+    assert!(with("exp_leeway = '5m'").err().unwrap().contains("`exp_leeway` must be a whole number"));
+    assert!(with("single_use = ''").err().unwrap().contains("must be true or false"));
+}
+
+#[test]
+fn the_site_s_path_is_given_once_for_links_and_sign_in() {
+    let sign_in = "[realm.'a.test'.sign_in]\nissuer = 'https://id.test'\nclient_id = 'c'\nrule = [{}]";
+    for settings in [format!("site_path = '/meet'\n{sign_in}"), format!("{sign_in}\nsite_url = 'https://a.test/meet/'")]
+    {
+        let realm =
+            load(&format!("{REALM}app_secret = '{}'\n{settings}", "s".repeat(32)), &[]).unwrap().realms.remove(0);
+        assert_eq!(realm.jitsi().unwrap().site_path.to_string(), "/meet");
+        assert_eq!(realm.sign_in.unwrap().site_url.as_str(), "https://a.test/meet/");
+    }
+}
+
+#[test]
 fn a_public_key_is_never_a_shared_secret() {
     let pem = PrivateKey::generate(KeyKind::Ed25519).unwrap().0.public().to_pem();
     for text in [&pem, pem.lines().nth(1).unwrap()] {

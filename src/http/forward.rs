@@ -8,6 +8,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
 use super::call::Call;
+use super::journal::Asked;
 use super::reply::{self, Reply};
 use crate::profile::{Forwarded, User};
 use crate::realm::Realm;
@@ -27,7 +28,7 @@ static USER_HEADERS: [HeaderName; 3] = [
 pub(super) async fn authorize(call: &Call<'_>) -> Reply {
     let journal = &call.app.journal;
     let verdict = match call.site.realms.select(Some(&call.parameter("realm"))) {
-        Ok(realm) => journal.judge(realm, || admit(call, realm)).await,
+        Ok(realm) => admit(call, realm).await,
         Err(refusal) => Err(refusal).inspect_err(|refusal| journal.note_refusal("", refusal)),
     };
     verdict.unwrap_or_else(|refusal| {
@@ -42,10 +43,12 @@ pub(super) async fn authorize(call: &Call<'_>) -> Reply {
 }
 
 async fn admit(call: &Call<'_>, realm: &Realm) -> Result<Reply, Refusal> {
-    let config = &realm.config;
-    let forwarded = Forwarded::new(&call.head.headers, &config.uri_header, &config.method_header)?;
-    let (token, request) = config.profile.read_forwarded(&forwarded)?;
-    let token = realm.admit(token.as_deref(), Some(&request)).await?;
+    let (config, journal) = (&realm.config, &call.app.journal);
+    let (token, request) = Forwarded::new(&call.head.headers, &config.uri_header, &config.method_header)
+        .and_then(|forwarded| config.profile.read_forwarded(&forwarded))
+        .inspect_err(|refusal| journal.note_refusal(realm.name(), refusal))?;
+    let (token, request) = (token.as_deref(), Some(&request));
+    let token = journal.judge(realm, Asked::new(token, request), || realm.admit(token, request)).await?;
     let User { id, name, email } =
         token.as_ref().map(|token| config.profile.user(&token.content().claims)).unwrap_or_default();
     let (mut reply, mut buffer) = (Reply::default(), BytesMut::with_capacity(USUAL_BYTES));

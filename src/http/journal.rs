@@ -9,18 +9,60 @@ use serde_json::{Value, json};
 
 use super::gather::Gathering;
 use crate::budget::{Budget, lock};
-use crate::clock;
+use crate::jws::Unverified;
 use crate::metrics::METRICS;
+use crate::profile::jitsi::decode_once;
+use crate::profile::{Request, Room, User};
 use crate::realm::Realm;
 use crate::refusal::{Code, Refusal};
+use crate::{clock, json, text};
 
 const LATEST_KEPT: usize = 50;
 
 pub(super) struct Journal {
-    latest: Mutex<VecDeque<(i64, String, Refusal)>>,
+    latest: Mutex<VecDeque<Noted>>,
     /// For each code, so that a flood of one kind hides no other; with the lines left out since the last one.
     log_budgets: Vec<(Budget, AtomicU64)>,
     gathering: Arc<Gathering>,
+}
+
+/// What a call asked for, by which an operator finds its refusal.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Asked<'a> {
+    pub(super) token: Option<&'a str>,
+    pub(super) tenant: Option<&'a str>,
+    pub(super) room: Option<&'a str>,
+}
+
+struct Noted {
+    time: i64,
+    realm: String,
+    room: Option<String>,
+    user: Option<String>,
+    refusal: Refusal,
+}
+
+impl<'a> Asked<'a> {
+    pub(super) fn new(token: Option<&'a str>, request: Option<&'a Request>) -> Self {
+        match request {
+            Some(Request::Room(room)) => Self { token, tenant: room.tenant(), room: Some(room.name()) },
+            _ => Self { token, ..Self::default() },
+        }
+    }
+
+    /// The room as in its link, else as the token names it, and the user. A forged token says what its maker likes.
+    fn room_and_user(&self, realm: &Realm) -> (Option<String>, Option<String>) {
+        let token = self.token.and_then(|token| Unverified::parse(token).ok());
+        let claims = token.as_ref().map(|token| &token.untrusted().claims);
+        let asked = self.room.map(|name| {
+            let room = Room::from_parts(self.tenant, name);
+            room.tenant().into_iter().chain([room.name()]).map(decode_once).collect::<Vec<_>>().join("/")
+        });
+        let room = asked.or_else(|| Some(json::identifier(claims?.get("room")?)?.into()));
+        let User { id, name, email } = claims.map(|claims| realm.config.profile.user(claims)).unwrap_or_default();
+        let known: Vec<String> = [name, email, id].into_iter().flatten().map(|part| text::clip(&part)).collect();
+        (room.as_deref().map(text::clip), (!known.is_empty()).then(|| known.join(", ")))
+    }
 }
 
 impl Journal {
@@ -36,6 +78,7 @@ impl Journal {
     pub(super) async fn judge<T, F: Future<Output = Result<T, Refusal>>>(
         &self,
         realm: &Realm,
+        asked: Asked<'_>,
         verdict: impl FnOnce() -> F,
     ) -> Result<T, Refusal> {
         let started = Instant::now();
@@ -47,10 +90,16 @@ impl Journal {
                 realm.allowed.inc();
                 tracing::debug!(realm = realm.name(), "allowed");
             }
-            Err(refusal) => self.note_refusal(realm.name(), refusal),
+            Err(refusal) => self.note_refusal_of(realm, asked, refusal),
         }
         self.gathering.hold(started, took).await;
         verdict
+    }
+
+    pub(super) fn note_refusal_of(&self, realm: &Realm, asked: Asked<'_>, refusal: &Refusal) {
+        METRICS.verdict_counter(realm.name(), refusal.code().as_str()).inc();
+        let (room, user) = asked.room_and_user(realm);
+        self.keep(realm.name(), room, user, refusal);
     }
 
     /// `realm` is empty for a call that reached none.
@@ -61,10 +110,14 @@ impl Journal {
 
     /// For the log and the inspector, without counting it as a verdict.
     pub(super) fn keep_refusal(&self, realm: &str, refusal: &Refusal) {
+        self.keep(realm, None, None, refusal);
+    }
+
+    fn keep(&self, realm: &str, room: Option<String>, user: Option<String>, refusal: &Refusal) {
         let (code, reason, hint) = (refusal.code().as_str(), refusal.reason(), refusal.hint());
         let mut latest = lock(&self.latest);
         latest.truncate(LATEST_KEPT - 1);
-        latest.push_front((clock::now(), realm.into(), refusal.clone()));
+        latest.push_front(Noted { time: clock::now(), realm: realm.into(), room, user, refusal: refusal.clone() });
         drop(latest);
 
         let (budget, left_out) = &self.log_budgets[refusal.code() as usize];
@@ -82,7 +135,12 @@ impl Journal {
 
     /// Newest first.
     pub(super) fn latest(&self) -> Vec<Value> {
-        let describe = |(time, realm, refusal): &(i64, String, Refusal)| json!({"time": clock::date(*time as f64), "realm": realm, "code": refusal.code(), "reason": refusal.reason(), "hint": refusal.hint()});
+        let describe = |Noted { time, realm, room, user, refusal }: &Noted| {
+            json!({
+                "time": clock::date(*time as f64), "realm": realm, "room": room, "user": user,
+                "code": refusal.code(), "reason": refusal.reason(), "hint": refusal.hint(),
+            })
+        };
         lock(&self.latest).iter().map(describe).collect()
     }
 }

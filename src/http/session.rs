@@ -4,6 +4,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::call::{self, Call};
+use super::journal::Asked;
 use super::reply::{self, Reply};
 use super::shims::ShimReport;
 use super::{flat, outlined};
@@ -65,7 +66,7 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
         let checked = question.verify(call, site, None).await?;
         question.spend(checked.realm, &checked).await.map(|()| checked)
     };
-    let checked = match call.app.journal.judge(site, verdict).await {
+    let checked = match call.app.journal.judge(site, question.asked(), verdict).await {
         Ok(checked) => checked,
         Err(refusal) => return Ok(refused(&refusal)),
     };
@@ -78,7 +79,7 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
         match question.open(site, &checked, room).await {
             Ok(admission) => answer.set("join", admission),
             Err(refusal) => {
-                call.app.journal.note_refusal(site.name(), &refusal);
+                call.app.journal.note_refusal_of(site, question.asked(), &refusal);
                 answer.set("join", &refusal_body(&refusal));
             }
         }
@@ -131,7 +132,7 @@ pub(super) async fn join(call: &Call<'_>) -> Result<Reply, Refusal> {
         answer["admissions"] = admissions.into();
         Ok(answer)
     };
-    Ok(match call.app.journal.judge(room_site, verdict).await {
+    Ok(match call.app.journal.judge(room_site, question.asked(), verdict).await {
         Ok(answer) => reply::json(&answer),
         Err(refusal) => refused(&refusal),
     })
@@ -157,6 +158,10 @@ impl Question {
             return Err(Refusal::bad_request(format!("`session` has 1 to {LONGEST_SESSION_ID} bytes")));
         }
         Ok(question)
+    }
+
+    fn asked(&self) -> Asked<'_> {
+        Asked { token: Some(&self.token), tenant: None, room: self.room.as_deref() }
     }
 
     async fn verify<'a>(

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::call::Call;
+use super::journal::Asked;
 use super::reply::{self, Reply};
 use crate::json::Fields;
 use crate::jws::Verified;
@@ -59,29 +60,38 @@ pub(super) async fn verify(call: &Call<'_>) -> Result<Reply, Refusal> {
         allowed: true,
         claims: token.map(Verified::into_claims).unwrap_or_default(),
     };
-    Ok(answer(call, realm, || realm.admit(token.as_deref(), request.as_ref()), allowed).await)
+    let asked = Asked::new(token.as_deref(), request.as_ref());
+    Ok(answer(call, realm, asked, || realm.admit(token.as_deref(), request.as_ref()), allowed).await)
 }
 
 pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
     let Login { realm, user, password } = call.json()?;
     let realm = call.site.realms.select(realm.as_deref())?;
-    Ok(answer(call, realm, || realm.auth_user(&user, &password), |token| json!({"allowed": true, "token": token}))
-        .await)
+    Ok(answer(
+        call,
+        realm,
+        Asked::default(),
+        || realm.auth_user(&user, &password),
+        |token| json!({"allowed": true, "token": token}),
+    )
+    .await)
 }
 
 pub(super) async fn acls(call: &Call<'_>) -> Result<Reply, Refusal> {
     let Acls { realm, token } = call.json()?;
     let realm = call.site.realms.select(realm.as_deref())?;
-    Ok(answer(call, realm, || realm.get_acls(&token), |tables| json!({"allowed": true, "tables": tables})).await)
+    let asked = Asked::new(Some(&token), None);
+    Ok(answer(call, realm, asked, || realm.get_acls(&token), |tables| json!({"allowed": true, "tables": tables})).await)
 }
 
 async fn answer<T, F: Future<Output = Result<T, Refusal>>, B: Serialize>(
     call: &Call<'_>,
     realm: &Realm,
+    asked: Asked<'_>,
     verdict: impl FnOnce() -> F,
     body: impl FnOnce(T) -> B,
 ) -> Reply {
-    match call.app.journal.judge(realm, verdict).await {
+    match call.app.journal.judge(realm, asked, verdict).await {
         Ok(granted) => reply::json(&body(granted)),
         Err(refusal) => reply::refusal(&refusal),
     }

@@ -7,7 +7,9 @@ mod given_key;
 mod header;
 mod logout;
 mod mint;
+mod misplaced;
 mod neighbours;
+mod pasted;
 mod revocation;
 mod signature;
 mod slips;
@@ -28,9 +30,10 @@ use crate::settings::ConfigError;
 use crate::store::Store;
 
 pub use all::Realms;
-pub(crate) use explain::{Explanation, Pasted};
+pub(crate) use explain::Explanation;
 pub(crate) use given_key::GivenKey;
 pub use mint::MintError;
+pub(crate) use pasted::Pasted;
 pub(crate) use revocation::Targets;
 
 /// One issuer's tokens: their dialect, their keys and the rules for them.

@@ -22,7 +22,7 @@ fn it_explains_a_link_and_shows_markup_as_text() {
     let browser = Browser::start().open(&daemon.url("/"));
     assert!(!browser.wait_for("API token").contains("meet.test"));
     browser.submit("#unlock", "#api-token", "api-1");
-    assert_has(browser.wait_for("Latest refusals"), &["meet.test", "HS256", "portal/2026", "expired"]);
+    assert_has(browser.wait_for("Latest refusals"), &["meet.test", "HS256", "portal/2026", "expired", "alpha"]);
     let link = daemon.cli("mint --room standup --name Ada --claim sub=video.example --link https://video.example").ok();
     browser.submit("#check", "#token", &link);
     assert_has(browser.wait_for("Refused in meet.test / standup"), &["FAIL", "domain_aliases = [\"video.example\"]"]);

@@ -114,7 +114,7 @@ impl App {
 
 impl SignInConfig {
     pub(super) fn read(
-        realm: &str,
+        usual_site: &str,
         settings: &Settings,
         keys: &KeyConfig,
         times: &Times,
@@ -124,8 +124,7 @@ impl SignInConfig {
         let issuer = settings.required_string("issuer")?;
         let provider = Issuer::new(issuer).map_err(|why| settings.error("issuer", why))?;
         let client_secret = secrets::read_one(settings, "client_secret", base)?;
-        let usual_site = format!("https://{realm}");
-        let site_url = read_url(settings, "site_url", settings.string("site_url")?.unwrap_or(&usual_site))?;
+        let site_url = read_url(settings, "site_url", settings.string("site_url")?.unwrap_or(usual_site))?;
         let usual_url = format!("{site_url}_sign-in");
         let url = read_url(settings, "url", settings.string("url")?.unwrap_or(&usual_url))?;
         let trusts_unverified_email = settings.boolean("trust_unverified_email", false)?;

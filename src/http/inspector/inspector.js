@@ -9,7 +9,8 @@
  *   hosted_key_count: number, hosted_keys: {kid: ?string, type: string, path: string}[],
  *   fetched_keys: {source: string, name: string, type: string, stale: boolean}[],
  *   sign_ins: {time: string, realm: string, outcome: string, detail: string}[],
- *   shims: {realm: string, host: string}[], refusals: {time: string, realm: string, code: string, hint: string}[]}} Status
+ *   shims: {realm: string, host: string}[],
+ *   refusals: {time: string, realm: string, room: ?string, user: ?string, code: string, hint: string}[]}} Status
  */
 
 /** @type {Realm[]} */
@@ -74,9 +75,10 @@ async function showStatus() {
   const options = realms.map(({ name }) => new Option(name, name, false, name === chosen));
   element('realm').replaceChildren(...(realms.length > 1 ? [new Option('from the link', '')] : []), ...options);
   showFieldsOfRealm();
-  fill('refusals', status.refusals.map(({ time, realm, code, hint }) => row([time, realm, code, hint])));
   fill('sign-ins', status.sign_ins.map(({ time, realm, outcome, detail }) => row([time, realm, outcome, detail])));
   element('sign-in').hidden = !status.sign_ins.length;
+  fill('refusals', status.refusals.map(({ time, realm, room, user, code, hint }) =>
+    row([time, realm, room ?? '–', user ?? '–', code, hint])));
   fill('realms', realms.map(({ name, profile, algorithms, keys }) => {
     const hosts = status.shims.filter(shim => shim.realm === name).map(shim => shim.host);
     return row([name, profile, algorithms.join(', '), keys.join(', '), hosts.join(', ') || '–']);

@@ -51,9 +51,10 @@ pub(super) async fn explain(call: &Call<'_>) -> Result<Reply, Refusal> {
     let Explain { realm, token, room, tenant, request } = call.json()?;
     let pasted = Pasted::read(&token);
     let realm = pasted.realm(&call.site.realms, realm.as_deref())?;
-    let request =
-        request.map(Request::Json).or_else(|| pasted.room(room.as_deref(), tenant.as_deref()).map(Request::Room));
-    Ok(reply::json(&realm.explain(pasted.token.as_deref(), request.as_ref()).await))
+    let request = request
+        .map(Request::Json)
+        .or_else(|| pasted.room(realm, room.as_deref(), tenant.as_deref()).map(Request::Room));
+    Ok(reply::json(&pasted.explain(realm, request.as_ref()).await))
 }
 
 pub(super) fn inspect(call: &Call<'_>) -> Reply {

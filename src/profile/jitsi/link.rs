@@ -22,7 +22,7 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b
 pub(crate) struct SitePath(Vec<String>);
 
 impl SitePath {
-    pub(super) fn read(settings: &Settings) -> Result<Self, ConfigError> {
+    pub(crate) fn read(settings: &Settings) -> Result<Self, ConfigError> {
         let of_sign_in = settings.tables("sign_in")?.first().map(|table| table.string("site_url")).transpose()?;
         let url = of_sign_in.flatten().and_then(|url| url::Url::parse(url).ok());
         let path = settings.string("site_path")?.or(url.as_ref().map(url::Url::path)).unwrap_or_default();
