@@ -1,6 +1,7 @@
 //! Realms from docker-jitsi-meet's variables: what its templates would give Prosody, quirks included.
 
 mod lua;
+mod sign_in;
 #[cfg(test)]
 mod tests;
 
@@ -60,9 +61,13 @@ pub(super) fn read(variables: &Variables) -> Result<Document, ConfigError> {
         hosts.push((JAAS_HOST.into(), global.and(&environment.jaas_options())));
     }
     let mut realms = Vec::new();
-    for (host, options) in hosts {
+    for (index, (host, options)) in hosts.into_iter().enumerate() {
         realms.extend(options.of_the_system(&host).map(|system| (format!("{host}/system"), system.settings())));
-        realms.push((host, options.settings()));
+        let mut settings = options.settings();
+        if index == 0 {
+            sign_in::add_to(&mut settings, &environment)?;
+        }
+        realms.push((host, settings));
     }
     Ok(Document { top, realms })
 }

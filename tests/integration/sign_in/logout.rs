@@ -48,7 +48,7 @@ fn a_logout_reaches_every_replica_and_outlasts_a_restart_whichever_claim_is_the_
     assert_eq!(log_out(&replica, &bed.provider.logout_token(json!({"sub": "ada"}))).status, 200);
     within(20.0, "the other node knows", || works(&bed.daemon) == [false, false, false, true]);
     assert_has(replica.log(), &["logged out", "one session of", "every session of"]);
-    drop((redis, replica));
+    redis.process.signal(rustix::process::Signal::KILL);
     bed.daemon.restart();
     assert_eq!(works(&bed.daemon), [false, false, false, true]);
 }

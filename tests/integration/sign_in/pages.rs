@@ -58,7 +58,8 @@ impl Site {
 
 fn next_message(tab: &Tab) -> Value {
     within(30.0, "a message", || tab.evaluate("heard.length") != 0);
-    tab.evaluate("heard.shift()")
+    // WebDriver would take a value with `error` in it for a failure.
+    tab.evaluate("[heard.shift()]")[0].take()
 }
 
 #[test]

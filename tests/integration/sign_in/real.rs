@@ -124,7 +124,7 @@ impl Glewlwyd {
         let client = json!({
             "client_id": "jitsi", "confidential": true, "enabled": true, "client_secret": REAL_SECRET, "scope": [],
             "redirect_uri": [format!("{site}/_sign-in/callback")], "authorization_type": ["code"],
-            "token_endpoint_auth_method": ["client_secret_basic"], "post_logout_redirect_uris": [format!("{site}/")],
+            "token_endpoint_auth_method": ["client_secret_basic"], "post_logout_redirect_uris": format!("{site}/"),
             "backchannel_logout_uri": format!("{site}/_sign-in/backchannel-logout"), "backchannel_logout_session_required": "1",
         });
         call("POST", "client", client);
