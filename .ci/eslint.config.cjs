@@ -1,4 +1,8 @@
 const { configs } = require('@eslint/js');
 const globals = require('globals');
 
-module.exports = [configs.recommended, { files: ['src/**/*.js', 'tests/meeting/*.js'], languageOptions: { globals: globals.browser } }];
+module.exports = [
+  configs.recommended,
+  { files: ['src/**/*.js', 'tests/meeting/*.js'], languageOptions: { globals: globals.browser } },
+  { files: ['tests/providers/*.cjs'], languageOptions: { globals: globals.node } },
+];

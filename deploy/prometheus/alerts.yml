@@ -49,6 +49,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} refused its new configuration, and may not survive a restart"
+      - alert: RoomkeySignInUnavailable
+        expr: sum by (instance, realm, outcome) (rate(roomkey_sign_ins_total{outcome=~".*_unavailable|internal_error"}[5m])) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "People cannot sign in to {{ $labels.realm }}: {{ $labels.outcome }}; the inspector shows why"
       - alert: RoomkeyMostTokensRefused
         expr: >
           sum by (realm) (rate(roomkey_verdicts_total{realm!="", code!="allowed"}[10m]))

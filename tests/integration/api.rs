@@ -136,7 +136,7 @@ fn the_openapi_document_holds_for_the_running_daemon() {
                 );
                 assert!(!answer.hint().contains("no such route") && !answer.text.contains(SECRET), "{method} {path}");
             }
-            let is_public = path.starts_with("/asap/") || path.ends_with('z');
+            let is_public = path.starts_with("/asap/") || path.starts_with("/sign-in/") || path.ends_with('z');
             assert_eq!(
                 ask(format!("http://127.0.0.1:{keys_port}{path}"), "admin-1").hint().contains("no such route"),
                 !is_public,

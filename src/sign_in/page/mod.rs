@@ -89,11 +89,11 @@ impl Page {
     pub(crate) fn html(&self, site_url: &Url) -> String {
         let tell = |whom: &str, message: &Value| {
             let (message, origin) = (escape(&message.to_string()), escape(&origin(site_url)));
-            format!(r#" data-tell="{whom}" data-message="{message}" data-origin="{origin}""#)
+            format!(r#" data-tell="{whom}" data-message="{message}" data-site="{origin}""#)
         };
         let attributes = match &self.errand {
             Errand::None => String::new(),
-            Errand::Open(link) => format!(r#" data-open="{}""#, escape(link)),
+            Errand::Open(link) => format!(r#" data-link="{}""#, escape(link)),
             Errand::TellOpener(message) => tell("opener", message),
             Errand::TellParent(message, _) => tell("parent", message),
         };

@@ -129,7 +129,7 @@ fn each_app_gets_its_link_unless_the_operator_has_ruled_it_out() {
         let fragment = "config.subject=%221%2F2%3B%5C%22%3C%22";
         assert_eq!(link, format!("{scheme}://meet.test:8443/meet/acme/a%3Cb%3E?jwt={token}#{fragment}{end}"));
         assert!(bed.opens(token, "acme", "a<b>"));
-        assert_eq!((page.status, page.text.contains("data-open")), (200, app != "android"));
+        assert_eq!((page.status, page.text.contains("data-link")), (200, app != "android"));
         assert_eq!([page.header("cache-control"), page.header("referrer-policy")], ["no-store", "no-referrer"]);
         assert!(page.header("content-security-policy").ends_with("; frame-ancestors https://meet.test:8443"));
     }

@@ -114,7 +114,7 @@ impl Glewlwyd {
             "oauth-as-iss-id": true, "allowed-scope": ["openid"], "subject-type": "public", "name-claim": "mandatory",
             "claims": [{"name": "groups", "user-property": "groups", "type": "string", "mandatory": true}],
             "session-management-allowed": true, "session-cookie-name": "SESSION", "session-cookie-expiration": 3600,
-            "back-channel-logout-allowed": true,
+            "back-channel-logout-allowed": true, "access-token-duration": 600, "refresh-token-duration": 600, "code-duration": 600,
         });
         call(
             "POST",
@@ -165,7 +165,9 @@ impl Provider for Glewlwyd {
     }
 
     fn confirm_logout(&self, tab: &Tab) {
-        let page = Self::login_page(tab);
-        Self::call_from(tab, "DELETE", &format!("oidc/session/{}", page["sid"]), json!({}));
+        // Without an `id_token_hint` its logout page is blank, so this makes the call that its button would.
+        assert!(tab.get("url").as_str().unwrap().contains("/oidc/end_session?"));
+        let session = tab.get("cookie/SESSION")["value"].take();
+        Self::call_from(tab, "DELETE", &format!("oidc/session/{}", session.as_str().unwrap()), json!({}));
     }
 }
