@@ -40,6 +40,15 @@ app.join = (name, customDomain) => {
   conference.join();
 };
 
+// Later builds of the library do this themselves, in refreshToken: they resume with the new token in the URL.
+app.renew = token => {
+  const { connection } = app.connection.xmpp;
+  const url = new URL(connection.service);
+  url.searchParams.set('token', token);
+  connection._stropheConn.service = url.href;
+  connection.closeWebsocket();
+};
+
 JitsiMeetJS.setLogLevel(JitsiMeetJS.logLevels.WARN);
 JitsiMeetJS.init({ disableAudioLevels: true, disableThirdPartyRequests: true });
 app.connection = new JitsiMeetJS.JitsiConnection(null, app.token, config);

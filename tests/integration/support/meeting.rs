@@ -16,6 +16,8 @@ use super::{provided, repository, with, within};
 
 pub const CONNECTED: &str = "CONNECTION_ESTABLISHED";
 pub const JOINED: &str = "CONFERENCE_JOINED";
+pub const BAD_TOKEN: &str = "CONNECTION_FAILED connection.passwordRequired";
+pub const NOT_ALLOWED: &str = "CONFERENCE_FAILED conference.connectionError.notAllowed";
 
 pub struct Web {
     pub port: u16,
@@ -27,6 +29,7 @@ pub struct Web {
 pub struct Person {
     pub tab: Tab,
     pub line: Line,
+    transport: Transport,
 }
 
 impl Web {
@@ -71,7 +74,7 @@ impl Web {
     pub fn visit(&self, browser: &Browser, transport: Transport, link: &str) -> Person {
         let line = Line::to(self.port);
         let fragment = if transport == Transport::Bosh { "#config.bosh=true" } else { "" };
-        Person { tab: browser.open(&format!("http://127.0.0.1:{}{link}{fragment}", line.port)), line }
+        Person { tab: browser.open(&format!("http://127.0.0.1:{}{link}{fragment}", line.port)), line, transport }
     }
 
     /// Somebody who has joined.
@@ -80,6 +83,25 @@ impl Web {
         let person = self.visit(browser, transport, link);
         person.tab.gets(&[CONNECTED, JOINED]);
         person
+    }
+}
+
+impl Person {
+    /// The library names it by transport. Jitsi's app takes both for a fault that a reload may cure.
+    #[track_caller]
+    pub fn is_told_of_a_server_fault(&self) {
+        let error = if self.transport == Transport::WebSocket { "droppedError" } else { "otherError" };
+        self.tab.gets(&[&format!("CONNECTION_FAILED connection.{error} internal-server-error")]);
+    }
+
+    /// The network blinks, and the meeting goes on: by a resume over WebSocket, and by a repeated request over BOSH.
+    #[track_caller]
+    pub fn survives_a_cut(&self) {
+        self.line.cut();
+        if self.transport == Transport::WebSocket {
+            self.tab.gets(&[CONNECTED]);
+        }
+        self.tab.is_heard();
     }
 }
 
