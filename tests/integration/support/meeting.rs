@@ -87,11 +87,13 @@ impl Web {
 }
 
 impl Person {
-    /// The library names it by transport. Jitsi's app takes both for a fault that a reload may cure.
+    /// Over BOSH the library passes on only that there was a stream error, and not which.
     #[track_caller]
     pub fn is_told_of_a_server_fault(&self) {
-        let error = if self.transport == Transport::WebSocket { "droppedError" } else { "otherError" };
-        self.tab.gets(&[&format!("CONNECTION_FAILED connection.{error} internal-server-error")]);
+        self.tab.gets(&[match self.transport {
+            Transport::WebSocket => "CONNECTION_FAILED connection.droppedError internal-server-error",
+            Transport::Bosh => "CONNECTION_FAILED connection.otherError remote-stream-error",
+        }]);
     }
 
     /// The network blinks, and the meeting goes on: by a resume over WebSocket, and by a repeated request over BOSH.
