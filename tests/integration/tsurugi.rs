@@ -333,4 +333,7 @@ fn tokens_of_the_released_code_and_of_harinoki() {
     assert_eq!(login.verdict(), "400 bad_request");
     daemon.cli("revoke --realm harinoki --user tsurugi_user").ok();
     within(1.0, "it is revoked", || acls("harinoki", &harinoki(json!({}))).verdict() == "401 revoked");
+
+    drop(postgres);
+    assert_has(daemon.cli("doctor").failed(1), &["Tokens verify without it", "Start PostgreSQL"]);
 }
