@@ -83,8 +83,9 @@ impl Realm {
     }
 
     fn advise_on_alg(&self, refusal: Refusal, named: Option<&str>) -> Refusal {
-        let keys = &self.config.keys;
-        if named.and_then(Algorithm::named).is_some_and(Algorithm::is_hmac) && keys.secrets.is_empty() {
+        let possible =
+            |algorithm: Algorithm| algorithm.is_hmac() && self.config.dialect.algorithms.contains(&algorithm);
+        if named.and_then(Algorithm::named).is_some_and(possible) && self.config.keys.secrets.is_empty() {
             return refusal.with_hint("This token is signed with a shared secret, and the realm uses app_secret only if signature_algorithm lists an HS algorithm.");
         }
         refusal

@@ -140,6 +140,8 @@ fn these_dialects_are_strict_about_form() {
     }
     let webhook = sign(&json!({"alg": "HS256", "typ": "JWT"}), &claims(json!({"application_id": "app"})), &key);
     assert_eq!(verdict(&daemon, "vonage", &webhook, Value::Null), "401 alg_invalid");
+    // No setting makes this profile take a secret, so the hint must not suggest one.
+    assert!(!daemon.post("/v1/verify", json!({"realm": "vonage", "token": webhook})).hint().contains("app_secret"));
 }
 
 #[test]
