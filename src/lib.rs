@@ -27,6 +27,7 @@ mod budget;
 mod cli;
 mod clock;
 mod config;
+mod database;
 mod files;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]

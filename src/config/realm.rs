@@ -9,11 +9,11 @@ use hyper::header::HeaderName;
 use super::document::Document;
 use super::sign_in::SignInConfig;
 use super::{KeyConfig, Variables, keys, secrets};
+use crate::database::{Database, Target};
 use crate::keys::{Endpoint, SourceConfig};
 use crate::profile::jitsi::{Jitsi, SitePath};
 use crate::profile::{DIALECTS, Dialect, Profile, Times};
 use crate::settings::{ConfigError, Origin, Settings};
-use crate::store::postgres::{Database, Target};
 use crate::text::{self, Secret};
 
 const COMMON: &[&str] = &["profile", "forward_auth_header", "forward_auth_method_header"];

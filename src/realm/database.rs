@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::Realm;
+use crate::database::Database;
 use crate::json::Fields;
 use crate::profile::{Mint, Request, tsurugi};
 use crate::refusal::{Checks, Code, Refusal};
-use crate::store::postgres::Database;
 
 impl Realm {
     /// Tsurugi's `auth_user`: checks the password against PostgreSQL, and gives a token for the user.

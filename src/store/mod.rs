@@ -9,7 +9,6 @@ mod follow;
 mod health;
 mod index;
 mod local;
-pub(crate) mod postgres;
 mod record;
 mod shared;
 mod single_use;
