@@ -17,6 +17,8 @@ RUN apt-get update \
 COPY --from=build /src/target/release/roomkey /usr/local/bin/roomkey
 # By number, since Kubernetes cannot tell from a name that it is not root.
 USER 10017
+# Docker fills a new volume from here when it creates the container, and so before Compose starts Prosody.
+RUN roomkey shim /shim
 WORKDIR /data
 ENV ROOMKEY_LISTEN=0.0.0.0:8017 ROOMKEY_STATE_DIR=/data/state ROOMKEY_KEYS_DIR=/data/keys
 VOLUME /data

@@ -50,10 +50,7 @@ services:
       - roomkey-shim:/shim
 
   prosody:
-    # Not on the daemon: Compose would take Prosody, and its meetings, down along with it.
-    depends_on:
-      roomkey-shim:
-        condition: service_completed_successfully
+    # No depends_on: with each new roomkey image, Compose would recreate Prosody too, and end its meetings.
     environment:
       - GLOBAL_CONFIG=${GLOBAL_CONFIG:-}\nroomkey_url="http://roomkey:8017"\nroomkey_api_token="${ROOMKEY_API_TOKEN}"
     # The image's plugin_paths is fixed and starts with /prosody-plugins-custom. In there, Prosody looks for any module's

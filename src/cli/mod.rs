@@ -15,6 +15,7 @@ mod serve;
 mod setup;
 mod shell;
 
+use std::ffi::OsString;
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -37,8 +38,8 @@ const MOST_THREADS: usize = 8;
 #[command(after_help = "Exit status: 0 done or allowed, 1 refused or unhealthy, 2 wrong usage or configuration.")]
 struct Cli {
     /// The configuration file [default: Docker's JWT_* variables if set, else ./roomkey.toml, else /etc/roomkey/roomkey.toml]
-    #[arg(long, short, global = true, env = "ROOMKEY_CONFIG", value_name = "FILE")]
-    config: Option<PathBuf>,
+    #[arg(long, short, global = true, env = "ROOMKEY_CONFIG", value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
+    config: Option<OsString>,
     #[command(subcommand)]
     command: Command,
 }
@@ -92,6 +93,8 @@ type Outcome = Result<ExitCode, Failure>;
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let Cli { config, command } = Cli::parse();
+    // Compose passes on a variable that was left blank.
+    let config = config.filter(|file| !file.is_empty()).map(PathBuf::from);
     let mut runtime = match std::thread::available_parallelism().map_or(1, usize::from) {
         cores @ 2.. if matches!(command, Command::Serve(_)) => {
             let mut runtime = tokio::runtime::Builder::new_multi_thread();

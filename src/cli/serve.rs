@@ -37,7 +37,7 @@ pub(super) async fn run(args: Args, mut source: Source) -> Outcome {
     source.variables.extend(args.listen.map(|address| ("ROOMKEY_LISTEN".into(), address)));
     let config = super::load(&source)?;
     let log = Log::start(config.log_level, config.server.json_logs);
-    source.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+    source.warnings().iter().for_each(|(warning, advice)| tracing::warn!(advice, "{warning}"));
     let (server_config, realms) = (config.server.clone(), config.realms.len());
     let app = App::start(config).await?;
     let mut orders = control::listen(&as_commands_see_it);

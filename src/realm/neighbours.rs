@@ -21,7 +21,7 @@ impl Realms {
                 None => "a module's key server is not a URL (option: prosody_password_public_key_repo_url)".into(),
                 Some(url) => format!(
                     "no realm has the key server {} alone; add one with it as asap_key_server and system_of = {}, as \
-                     `prosodyctl mod_roomkey config` writes it",
+                     `roomkey setup` does",
                     text::public_url(&url),
                     quote(site.name())
                 ),

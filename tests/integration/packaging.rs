@@ -70,6 +70,7 @@ fn the_docker_override_s_settings_put_the_shim_ahead_of_the_stock_modules() {
         ("JWT_APP_SECRET", SECRET),
         ("JWT_ACCEPTED_AUDIENCES", "jitsi,web"),
         ("JWT_ASAP_KEYSERVER", ""),
+        ("ROOMKEY_CONFIG", ""),
     ];
     each_version(|programs| {
         let mut daemon = Daemon::prepare("");

@@ -246,6 +246,8 @@ fn what_cannot_be_switched_is_named_and_left_alone() {
     machine.refuses("", 2, &["comes ahead of every folder"]);
     machine.daemon.write("roomkey.toml", key_realm("app_secert = 'x'"));
     machine.refuses("", 2, &["app_secert"]);
+    machine.daemon.write("roomkey.toml", "```toml\n");
+    machine.refuses("", 2, &["roomkey.toml, line 1", "Markdown"]);
     let empty = run(machine.daemon.command(&["setup"]).env("PATH", "/nowhere"));
     assert_has(empty.failed(2), &["prosodyctl, which must be on the PATH"]);
 }

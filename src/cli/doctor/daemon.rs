@@ -3,7 +3,7 @@
 //! The shim reports to the daemon every two seconds. A fresh report proves what no look at Prosody's files can: that
 //! the running process loaded the shim, and reaches the daemon.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use serde::Deserialize;
@@ -40,10 +40,7 @@ struct Named {
 
 impl Daemon {
     pub(super) fn of(config: &Config) -> Self {
-        let mut address = config.server.listen;
-        if address.ip().is_unspecified() {
-            address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
-        }
+        let address = config.server.local_address();
         let configured = config.api_token.clone().or_else(|| config.admin_token.clone());
         Self { address, token: configured.or_else(|| read_secret_file(&config.server.admin_token_path()).ok()) }
     }

@@ -102,6 +102,9 @@ async fn examine(args: &Args, source: &Source, config: Config, findings: &mut Fi
             "Give that user access, and run `roomkey reload`. Until then a restart may leave the site without logins.";
         findings.add(Level::Fail, "configuration", format!("the daemon cannot use it, {why}"), advice);
     }
+    for (message, advice) in source.warnings() {
+        findings.add(Level::Warn, "configuration", message, advice);
+    }
     check_file_mode(source, findings);
     for (name, token) in [("api_token", &config.api_token), ("admin_token", &config.admin_token)] {
         token.iter().for_each(|token| keys::check_secret(name, token, findings));

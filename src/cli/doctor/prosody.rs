@@ -6,8 +6,9 @@ use super::{Findings, Level};
 use crate::http::ShimReport;
 use crate::realm::Realms;
 
-const NOT_FIRST: &str = "Put the shim's folder first in plugin_paths and restart Prosody; then check roomkey_url and \
-                         roomkey_api_token. If this realm has no Prosody, use --no-prosody.";
+const NOT_FIRST: &str = "Put the shim's folder first in plugin_paths and restart Prosody, as `roomkey setup --restart` \
+                         does; then check roomkey_url and roomkey_api_token. \
+                         If this realm has no Prosody, use --no-prosody.";
 
 /// The realms that a Prosody should be reporting on. The system's tokens are checked on their site's host.
 pub(super) fn expected_realms(realms: &Realms) -> Vec<&str> {

@@ -16,6 +16,9 @@ use crate::cli::control::{self, Order};
 use crate::cli::{Failure, print, rehearsal, reload, shell, tell};
 use crate::config::{Config, Source};
 
+/// A daemon that is active but does not answer is of an earlier version, so a plain start would not do.
+const START: &[&str] = &["systemctl", "restart", "roomkey"];
+
 pub(super) struct Plan<'a> {
     source: &'a Source,
     prosody: &'a Prosody,
@@ -30,8 +33,9 @@ pub(super) struct Plan<'a> {
 
 enum Daemon {
     Running,
-    /// It has a unit, which is to be started.
+    /// It has a unit, which is left for the operator to start.
     Stopped,
+    ToStart,
     ToInstall(Unit),
     /// What answers at its address does not read this file, or is too old for `reload`.
     Foreign,
@@ -50,7 +54,7 @@ impl<'a> Plan<'a> {
         if let Some(error) = &survey.export_error {
             return Err(Failure::Usage(format!("cannot read Prosody's token options: {error}")));
         }
-        let realms = realms::merge(&file, survey.realms.as_deref().ok_or_else(|| without_tokens(&survey))?)?;
+        let realms = realms::merge(source, &file, survey.realms.as_deref().ok_or_else(|| without_tokens(&survey))?)?;
         let config = source.load_from(&file, &realms.change.after).map_err(|error| {
             Failure::Usage(format!("with Prosody's token options in it, the configuration would not load: {error}"))
         })?;
@@ -103,7 +107,7 @@ impl<'a> Plan<'a> {
             let given = std::env::args_os().skip(1).map(shell::word).collect::<Vec<_>>().join(" ");
             format!("{}{} {given} {flags}", services::sudo(), shell::own_name())
         };
-        let restart = Step::restart_of(self.prosody).line();
+        let mut restart = Step::restart_of(self.prosody).line();
         match self.daemon {
             Daemon::Absent if services::has_systemd() => {
                 tell(
@@ -112,6 +116,7 @@ impl<'a> Plan<'a> {
                 return again("--service --restart");
             }
             Daemon::Absent => tell(format!("No daemon runs yet. Start it first: {}", serve_line(self.source))),
+            Daemon::Stopped => restart = format!("{} && {restart}", Step::new(START).line()),
             Daemon::Foreign => tell(format!("warning: {}", foreign(self.source, &self.config))),
             Daemon::Running if services::has_systemd() && services::unit_text("roomkey").is_none() => {
                 tell(format!("To make the daemon a service, with its state, stop it and run: {}", again("--service")));
@@ -137,7 +142,7 @@ impl<'a> Plan<'a> {
         }
         match self.daemon {
             Daemon::Running => drop(reload::reload(self.source).await?),
-            Daemon::Stopped => Step::new(&["systemctl", "restart", "roomkey"]).run()?,
+            Daemon::ToStart => Step::new(START).run()?,
             _ => {}
         }
         journal.make(&self.prosody_files)?;
@@ -179,7 +184,9 @@ impl Daemon {
                 refuse("a daemon that was started by hand holds the address: stop it, and run this again".into())
             }
             (true, _) => Ok(Self::Running),
-            (false, true) if services::is_active("roomkey") || !is_taken() => Ok(Self::Stopped),
+            (false, true) if services::is_active("roomkey") || !is_taken() => {
+                Ok(if args.restart || args.service { Self::ToStart } else { Self::Stopped })
+            }
             _ if is_taken() && (args.restart || args.service) => refuse(foreign(source, config)),
             _ if is_taken() => Ok(Self::Foreign),
             _ if args.service && unit.is_some() => refuse(format!(

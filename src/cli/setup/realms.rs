@@ -6,7 +6,7 @@ use toml_edit::{DocumentMut, Item, Key, TableLike, Value};
 
 use super::changes::Change;
 use crate::cli::{Failure, tell};
-use crate::config::read_secret_file;
+use crate::config::{Source, read_secret_file};
 use crate::{files, text};
 
 pub(super) const USUAL_FILE: &str = "/etc/roomkey/roomkey.toml";
@@ -30,15 +30,15 @@ pub(super) struct Merged {
     pub(super) adds_secret: bool,
 }
 
-pub(super) fn merge(file: &Path, exported: &str) -> Result<Merged, Failure> {
+pub(super) fn merge(source: &Source, file: &Path, exported: &str) -> Result<Merged, Failure> {
     let mut change = Change { mode_if_new: files::PRIVATE, ..Change::open(file.into())? };
     let start = if file == Path::new(USUAL_FILE) { USUAL_START } else { "" };
     let saved = change.before.clone().unwrap_or_else(|| start.into());
-    let unreadable = |line, why: &str| Failure::Usage(format!("{}, line {line}: {why}", file.display()));
-    let old = text::decode(&saved).map_err(|line| unreadable(line, "this is not UTF-8 or UTF-16"))?;
-    let mut document: DocumentMut = old.parse().map_err(|error: toml_edit::TomlError| {
-        unreadable(text::line_at(&old, error.span().map_or(0, |span| span.start)), error.message())
-    })?;
+    let Some(mut document) = text::decode(&saved).ok().and_then(|old| old.parse::<DocumentMut>().ok()) else {
+        // The daemon's own reader names the line and the slip.
+        source.load_from(file, &saved)?;
+        return Err(Failure::Usage(format!("cannot edit {}, which is not plain TOML", file.display())));
+    };
     let exported: DocumentMut =
         exported.parse().map_err(|_| Failure::Trouble("the shim's export is not TOML".into()))?;
 

@@ -73,20 +73,20 @@ pub(super) fn read(variables: &Variables) -> Result<Document, ConfigError> {
 }
 
 impl Source {
-    /// Variables that the templates, and so roomkey, read otherwise than they look.
-    pub(crate) fn warnings(&self) -> Vec<String> {
+    /// Variables that the templates, and so roomkey, read otherwise than they look, each with what to do.
+    pub(crate) fn warnings(&self) -> Vec<(String, &'static str)> {
         let environment = Environment(&self.variables);
         let get = |name| environment.get(name).filter(|_| self.file.is_none());
         let flags = FLAGS.iter().filter_map(|(_, name)| {
             let value =
                 get(name).filter(|value| to_bool(value) && crate::settings::parse_boolean(value) != Some(true))?;
-            Some(format!("{name} is {}, which docker-jitsi-meet takes for true: write 1 or 0", text::quote(value)))
+            Some((format!("{name} is {}, which docker-jitsi-meet takes for true", text::quote(value)), "Write 1 or 0."))
         });
         let lists = LISTS
             .iter()
             .filter(|(_, name)| get(name).is_some_and(|list| list.split(',').any(|entry| entry.trim() != entry)));
-        let lists =
-            lists.map(|(_, name)| format!("{name} has a space that becomes part of an entry: write the commas alone"));
+        let lists = lists
+            .map(|(_, name)| (format!("{name} has a space that becomes part of an entry"), "Write the commas alone."));
         flags.chain(lists).collect()
     }
 }
@@ -117,6 +117,12 @@ impl Environment<'_> {
             "JWT_APP_SECRET",
         );
         options.set("app_secret_file", self.get("JWT_APP_SECRET_FILE"), "JWT_APP_SECRET_FILE");
+        let url = self.get("PUBLIC_URL").and_then(|url| url::Url::parse(url).ok());
+        options.set(
+            "site_path",
+            url.as_ref().map(url::Url::path).filter(|path| path.len() > 1 && path.starts_with('/')),
+            "PUBLIC_URL",
+        );
         for (key, name) in FLAGS {
             options.set(key, Some(self.flag(name)), name);
         }

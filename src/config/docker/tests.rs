@@ -110,3 +110,11 @@ fn the_system_s_key_server_gets_a_realm_of_its_own() {
     assert!(system.secrets.is_empty() && system.sources[0].url.as_str() == "https://system.test/");
     assert!(realm(&config, "meet.jitsi").keys.sources.is_empty());
 }
+
+#[test]
+fn the_public_url_s_path_is_the_site_s() {
+    for (url, path) in [("https://a.test/meet/", "/meet"), ("https://a.test:8443", ""), ("a.test:8443", "")] {
+        let config = source(&[("PUBLIC_URL", url)]).load().unwrap();
+        assert_eq!(config.realms[0].jitsi().unwrap().site_path.to_string(), path);
+    }
+}
