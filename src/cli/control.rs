@@ -20,6 +20,7 @@ use crate::{files, limits, text};
 /// Several daemons may share a file, each with a `--listen` of its own.
 const MOST_DAEMONS: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(60);
+const BRIEF_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -63,26 +64,36 @@ pub(super) fn listen(source: &Source) -> Orders {
 
 /// One report from each daemon that runs with this configuration.
 pub(super) async fn ask(source: &Source, order: Order) -> Result<Vec<Report>, String> {
+    let patience = if matches!(order, Order::Reload) { PATIENCE } else { BRIEF_PATIENCE };
     let mut reports = Vec::new();
-    for address in addresses(source) {
-        let mut stream = match UnixStream::connect(address).await {
-            Ok(stream) => stream,
-            Err(error) if error.kind() == ErrorKind::ConnectionRefused => continue,
-            Err(error) => return Err(format!("cannot reach the daemon: {error}")),
-        };
-        let own = rustix::process::geteuid();
-        if !own.is_root() && stream.peer_cred().is_ok_and(|daemon| daemon.uid() != own.as_raw()) {
-            return Err("the daemon listens to root and to its own user alone: use sudo".into());
-        }
+    for mut stream in connect(source).await? {
         let exchange = async {
             send(&mut stream, &order).await?;
             receive::<Report>(&mut stream).await
         };
-        let report = timeout(PATIENCE, exchange).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
+        let report = timeout(patience, exchange).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
         let report = report.map_err(|error| format!("the daemon gave no answer: {error}"))?;
         reports.push(Report { error: report.error.as_deref().map(text::one_line), ..report });
     }
     Ok(reports)
+}
+
+/// Any user can take a name that is free, so only one user's count: the caller's own, or for root the first one's.
+async fn connect(source: &Source) -> Result<Vec<UnixStream>, String> {
+    let mut found = Vec::new();
+    for address in addresses(source) {
+        if let Ok(stream) = UnixStream::connect(address).await {
+            found.extend(stream.peer_cred().ok().map(|peer| (peer.uid(), stream)));
+        }
+    }
+    let Some((first, _)) = found.first() else { return Ok(Vec::new()) };
+    let own = rustix::process::geteuid();
+    let user = if own.is_root() { *first } else { own.as_raw() };
+    let streams: Vec<_> = found.into_iter().filter(|(peer, _)| *peer == user).map(|(_, stream)| stream).collect();
+    if streams.is_empty() {
+        return Err("the daemon listens to root and to its own user alone: use sudo".into());
+    }
+    Ok(streams)
 }
 
 fn addresses(source: &Source) -> impl Iterator<Item = String> {

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::support::assert_has;
 use crate::support::daemon::{BINARY, Daemon, key_realm, secret_realm};
-use crate::support::process::{free_port, is_root, run, shell};
+use crate::support::process::{Process, free_port, is_root, run, shell};
 use crate::support::tokens::{RSA, SECRET, kid_file, token};
 
 #[test]
@@ -33,6 +33,17 @@ fn reload_waits_for_the_daemon_and_gives_its_reason() {
 }
 
 #[test]
+fn reload_reaches_each_daemon_that_shares_the_file() {
+    let daemon = Daemon::run(&secret_realm(""));
+    let port = free_port();
+    let mut second = daemon.command(&["serve", "--listen", &format!("127.0.0.1:{port}")]);
+    let second = Process::serve(&mut second, daemon.path("second.log"), port);
+    daemon.cli("reload").ok();
+    assert_has(daemon.log(), &["configuration reloaded"]);
+    assert_has(second.log(), &["configuration reloaded"]);
+}
+
+#[test]
 fn doctor_advises_a_restart_only_where_the_daemon_would_come_back() {
     let daemon = Daemon::run(&secret_realm(""));
     daemon.configure(&format!("max_connections = 99\n{}", secret_realm("")));
@@ -48,9 +59,7 @@ fn doctor_advises_a_restart_only_where_the_daemon_would_come_back() {
 
 #[test]
 fn root_s_doctor_finds_what_the_daemon_s_user_cannot_read() {
-    if !is_root() {
-        return println!("Not run: only root can start the daemon as another user.");
-    }
+    assert!(is_root(), "only root can start the daemon as another user; tests/run leaves this test out");
     let mut daemon = Daemon::prepare(&key_realm("app_secret_file = 'secret.txt'"));
     let key = format!("keys/{}", kid_file("k"));
     daemon.write("secret.txt", SECRET);

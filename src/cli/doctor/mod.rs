@@ -127,7 +127,8 @@ fn check_file_mode(source: &Source, findings: &mut Findings) {
     let Some(file) = &source.file else { return };
     let is_open = file.metadata().is_ok_and(|metadata| metadata.permissions().mode() & 0o004 != 0);
     let sets_secret = |line: &str| {
-        line.split_once('=').is_some_and(|(key, _)| ["app_secret", "api_token", "admin_token"].contains(&key.trim()))
+        line.split_once('=')
+            .is_some_and(|(key, _)| ["app_secret", "api_token", "admin_token", "client_secret"].contains(&key.trim()))
     };
     if is_open && std::fs::read(file).is_ok_and(|bytes| text::decode_lossy(&bytes).0.lines().any(sets_secret)) {
         let advice = format!("Run `chmod o-r {}`.", file.display());
