@@ -185,7 +185,7 @@ fn wrong_part_count(token: &str) -> Refusal {
         "" | "undefined" | "null" => {
             format!("the token is {token:?}: the page that made the link had no token to put in it")
         }
-        _ if is_encrypted(token) => "the token is encrypted (a JWE), so only the one it was made for can read it; have the issuer sign it without encrypting. Auth0 does so when the request names an `audience`".into(),
+        _ if is_encrypted(token) => "the token is encrypted (a JWE), so only the one it was made for can read it; have the issuer sign it without encrypting".into(),
         _ => format!("the token has {} part(s); expected 3, joined by dots", token.split('.').count()),
     })
 }

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{Circumstances, Examined, Realm, misplaced};
+use super::{Circumstances, Examined, Realm, misplaced, signature};
 use crate::json::Object;
 use crate::profile::{Request, Room};
 use crate::refusal::{Check, Checks, Code};
@@ -38,7 +38,14 @@ impl Realm {
                 self.check_request(&examined.content().claims, request, &mut checks).await;
             }
         }
-        let (refusal, checks) = checks.into_report();
+        let (refusal, mut checks) = checks.into_report();
+        // It may have failed before its signature was looked at, and mending that would not help.
+        if let Some(advice) = examined.as_ref().and_then(|examined| signature::for_graph(examined.content()))
+            && checks.iter().all(|check| check.advice != advice)
+            && let Some(first) = checks.iter_mut().find(|check| !check.passed)
+        {
+            first.advice = advice.into();
+        }
         let room = request.and_then(|request| if let Request::Room(room) = request { Some(room) } else { None });
         let mut explanation = Explanation {
             realm: self.name().into(),

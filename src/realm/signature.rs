@@ -2,7 +2,7 @@
 
 use super::{Examined, GivenKey, Realm};
 use crate::json::{self, Json};
-use crate::jws::{Algorithm, PublicKey, Unverified, Verified, VerifyingKey};
+use crate::jws::{Algorithm, Content, PublicKey, Unverified, Verified, VerifyingKey};
 use crate::keys::{Found, KidHash, Miss, Wanted};
 use crate::refusal::{Checks, Code, Refusal};
 
@@ -92,7 +92,7 @@ impl Realm {
                 return conclude(Err(token.into()), algorithm, FIXED_SETTINGS, "one of the realm's keys", checks);
             }
             Err(refusal) => {
-                let refusal = match for_graph(&token) {
+                let refusal = match for_graph(token.untrusted()) {
                     Some(advice) => refusal.with_hint(advice),
                     None => refusal,
                 };
@@ -142,8 +142,9 @@ fn conclude<'t>(
     checks: &mut Checks,
 ) -> Examined<'t> {
     let signed = outcome.as_ref().map(drop).map_err(|token| {
-        Refusal::new(Code::SignatureInvalid, "Invalid signature")
-            .with_hint(for_graph(token).unwrap_or("The issuer signs with another key, or the token was changed."))
+        Refusal::new(Code::SignatureInvalid, "Invalid signature").with_hint(
+            for_graph(token.untrusted()).unwrap_or("The issuer signs with another key, or the token was changed."),
+        )
     });
     let quality = if signed.is_ok() { "a good" } else { "a wrong" };
     checks.record("signature", setting, signed, || {
@@ -153,10 +154,10 @@ fn conclude<'t>(
 }
 
 /// Entra ID signs these over a header with another `nonce` than the one that it sends.
-pub(super) fn for_graph(token: &Unverified<'_>) -> Option<&'static str> {
-    let claims = &token.untrusted().claims;
+pub(super) fn for_graph(token: &Content) -> Option<&'static str> {
+    let claims = &token.claims;
     let audience = claims.get("aud").and_then(Json::as_str).unwrap_or_default().trim_end_matches('/');
-    let is_for_microsoft = GRAPH_AUDIENCES.contains(&audience) || (token.header().has("nonce") && claims.has("tid"));
+    let is_for_microsoft = GRAPH_AUDIENCES.contains(&audience) || (token.header.has("nonce") && claims.has("tid"));
     is_for_microsoft.then_some(
         "This is an Entra ID access token for Microsoft Graph or another of Microsoft's APIs, which nobody else can \
          verify. Send the ID token, or ask for a scope of your own app (api://...).",

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::support::daemon::{Daemon, key_realm};
 use crate::support::key_server::{KeyServer, Reply};
 use crate::support::process::shell;
-use crate::support::tokens::{EC, OTHER_RSA, Pair, RSA, claims, kid_file};
+use crate::support::tokens::{EC, OTHER_RSA, Pair, RSA, claims, kid_file, token};
 use crate::support::{assert_has, at_once, with, within};
 
 const DISCOVERY: &str = "/.well-known/openid-configuration";
@@ -49,6 +49,16 @@ fn certify(pair: &Pair) -> [String; 3] {
 fn doctor(daemon: &Daemon) -> (i32, String) {
     let output = daemon.cli("doctor --no-prosody");
     (output.code, output.stdout)
+}
+
+/// Both take the key `k` if there is no `cause`. Else both fail and name it.
+#[track_caller]
+fn assert_verdict_and_doctor_agree(daemon: &Daemon, cause: &str) {
+    let (answer, (code, report)) = (daemon.verify(&RSA.token("k", json!({}))), doctor(daemon));
+    let expected = if cause.is_empty() { (200, 0) } else { (503, 1) };
+    assert_eq!((answer.status, code), expected, "{}\n{report}", answer.text);
+    assert_has(answer.hint(), &[cause]);
+    assert_has(report, &[cause]);
 }
 
 #[test]
@@ -162,15 +172,7 @@ fn what_a_key_url_answers_is_read_or_named_and_the_doctor_agrees() {
     ] {
         let (server, daemon) = serving(json!({}), "");
         server.set("/jwks", reply);
-        let (answer, (code, report)) = (daemon.verify(&RSA.token("k", json!({}))), doctor(&daemon));
-        assert_eq!(
-            (answer.status, code),
-            if cause.is_empty() { (200, 0) } else { (503, 1) },
-            "{}\n{report}",
-            answer.text
-        );
-        assert_has(answer.hint(), &[cause]);
-        assert_has(report, &[cause]);
+        assert_verdict_and_doctor_agree(&daemon, cause);
     }
 }
 
@@ -245,15 +247,7 @@ fn a_discovery_document_counts_only_if_it_is_the_issuer_s_own() {
     ] {
         server.set(&format!("{}{DISCOVERY}", issuer.trim_end_matches('/')), reply);
         let daemon = Daemon::run(&key_realm(&format!("oidc_issuer = '{url}{issuer}'\nasap_accepted_audiences = '*'")));
-        let (answer, (code, report)) = (daemon.verify(&RSA.token("k", json!({}))), doctor(&daemon));
-        assert_eq!(
-            (answer.status, code),
-            if cause.is_empty() { (200, 0) } else { (503, 1) },
-            "{}\n{report}",
-            answer.text
-        );
-        assert_has(answer.hint(), &[cause]);
-        assert_has(report, &[cause]);
+        assert_verdict_and_doctor_agree(&daemon, cause);
     }
 }
 
@@ -295,6 +289,7 @@ fn explain_knows_the_tokens_that_nobody_else_can_verify() {
         (graph("k"), "Microsoft Graph"),
         (graph("unknown"), "Microsoft Graph"),
         (with_nonce, "Microsoft Graph"),
+        (token(json!({"aud": "https://graph.microsoft.com/"})), "Microsoft Graph"),
     ] {
         assert_has(daemon.cli(&format!("explain {token}")).failed(1), &[name]);
     }
