@@ -104,7 +104,7 @@ impl KeySet {
         let listed: Vec<String> = self.members.iter().take(MOST_LISTED).map(Member::name).collect();
         match self.members.len() {
             0 => "lists no keys at all".into(),
-            ..=MOST_LISTED => format!("lists no key {sought}, only {}", listed.join(", ")),
+            1..=MOST_LISTED => format!("lists no key {sought}, only {}", listed.join(", ")),
             all => format!("lists no key {sought}, only {} and {} more", listed.join(", "), all - MOST_LISTED),
         }
     }

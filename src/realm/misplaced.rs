@@ -57,7 +57,7 @@ pub(super) fn point_out(explanation: &mut Explanation) {
 /// The path of the likeliest field. Where all may be well, only the top is searched.
 fn search(fields: &Object, name: &str, top_only: bool, depth: usize) -> Option<String> {
     // Jitsi's `context.room` is an object of options, and no room's name.
-    let may_be_it = |value: &Value| !value.is_null() && !(name == "room" && value.is_object());
+    let may_be_it = |value: &Value| !(value.is_null() || (name == "room" && value.is_object()));
     let here = fields.iter().find(|(key, value)| may_be_it(value) && resembles(key, name));
     let below = || {
         fields.iter().filter(|_| !top_only && depth < DEEPEST).find_map(|(key, value)| {
