@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 use serde_json::Value;
+use unicode_normalization::UnicodeNormalization;
 
 use super::meeting::Meeting;
 use super::person::Person;
@@ -81,11 +82,13 @@ fn unmet(rule: &Rule, person: &Person, meeting: &Meeting) -> Vec<String> {
 }
 
 fn holds(condition: &Condition, rule: &Rule, person: &Person) -> bool {
-    let matches = |glob: &Glob, text: &str| match condition.claim.as_str() {
-        "email" => glob.map(fold_case).matches(&fold_case(text)),
-        _ => glob.matches(text),
+    // An accent can be written in two ways, and some providers write a boolean as text. Such a likeness admits nobody,
+    // but it is enough for a rule that refuses.
+    let form = |text: &str| {
+        let text = if rule.allows { text.into() } else { text.nfc().collect::<String>() };
+        if condition.claim == "email" { fold_case(&text) } else { text }
     };
-    // Some providers write a boolean as text. That admits nobody, but it must not get anyone past a closed door.
+    let matches = |glob: &Glob, text: &str| glob.map(form).matches(&form(text));
     let equals = |choice: &Choice, value: &Value| match (choice, value) {
         (Choice::Text(glob), Value::String(text)) => matches(glob, text),
         (Choice::Text(glob), Value::Number(number)) => matches(glob, &number.to_string()),

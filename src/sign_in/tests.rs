@@ -70,8 +70,8 @@ fn a_condition_holds_for_a_value_an_item_or_a_key() {
 #[test]
 fn the_first_rule_that_fits_decides() {
     let rules = [
-        "when = { email = '*@former.test' }\nallow = false",
-        "when = { suspended = true }\nallow = false",
+        "when = { email = ['*@former.test', 'zoë@*'] }\nallow = false",
+        "when = { suspended = true }\nallow = 'false'",
         "rooms = ['Team-*']\ntenants = ['', 'Acme.Corp']",
         "when = { 'realm.roles' = 'guest' }\ntenants = ['*']\nrooms = 'lobby'",
     ];
@@ -85,6 +85,7 @@ fn the_first_rule_that_fits_decides() {
         (guest.clone(), "", "lobby", Some(4)),
         (guest, "other", "lobby", Some(4)),
         (json!({"email": "eve@former.test", "email_verified": false}), "", "team-a", None),
+        (json!({"email": "Zoe\u{308}@example.com"}), "", "team-a", None),
         (json!({"suspended": "true"}), "", "team-a", None),
         (json!({"_claim_names": {"realm": "src1"}}), "", "team-a", None),
         (json!({"_claim_names": {"real": "src1"}}), "", "team-a", Some(3)),
@@ -131,7 +132,7 @@ fn a_slip_in_the_settings_is_named_with_its_line() {
         ("", &["when = { a = [] }"], "an empty list"),
         ("", &["when = { a = '*x*' }"], "more than one *"),
         ("", &["rooms = []"], "`rooms` is empty"),
-        ("", &["allow = 'false'"], "`allow` must be true or false"),
+        ("", &["allow = 'never'"], "`allow` must be true or false"),
         ("issuer = 'http://id.test'", &[""], "line 5: `issuer` must be an https://"),
         ("issuer = 'https://id.test/{tenantid}'", &["allow = false", ""], "rule 2 does not name `tid`"),
         ("url = 'http://meet.test/in'", &[""], "`url` must start with https://"),

@@ -175,7 +175,8 @@ fn metrics_count_verdicts_with_bounded_labels_and_feed_the_alert_rules() {
     let (metrics, rules) = (flood(0..0), std::fs::read_to_string(rules).unwrap());
     let used: Vec<&str> = rules
         .split(|letter: char| !letter.is_ascii_lowercase() && letter != '_')
-        .filter(|word| word.starts_with("roomkey_"))
+        // Only a realm with sign-in has that one, whose tests look for it.
+        .filter(|word| word.starts_with("roomkey_") && *word != "roomkey_sign_ins_total")
         .collect();
     assert!(used.len() > 4 && used.iter().all(|name| metrics.contains(&format!("\n{name}"))), "{used:?}");
 }

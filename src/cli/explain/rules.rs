@@ -57,7 +57,8 @@ pub(super) fn run(claims: &str, args: &Args, config: Config) -> Outcome {
 fn read_claims(argument: &str) -> Result<Object, Failure> {
     let is_inline = argument.trim_start().starts_with('{') || Unverified::parse(argument).is_ok();
     let bytes = if is_inline { argument.into() } else { read_input(Path::new(argument), limits::BODY_BYTES)? };
-    let text = text::decode_lossy(&bytes).0;
+    let unreadable = |line| Failure::Usage(format!("--claims is not UTF-8 or UTF-16 in line {line}; save it as UTF-8"));
+    let text = text::decode(&bytes).map_err(unreadable)?;
     match Unverified::parse(text.trim()) {
         Ok(token) => Ok(token.untrusted().claims.to_object()),
         Err(_) => json::parse_object(&text).map_err(|error| Failure::Usage(format!("--claims is {error}"))),
