@@ -193,7 +193,7 @@ async fn check_keys(subject: &str, sign_in: &SignIn, findings: &mut Findings) {
     let usable = async {
         let address = source.address().await.map_err(|miss| miss.to_string())?;
         let fetched = source.endpoint().get(address, limits::KEY_SET_BYTES).await.map_err(|error| error.to_string())?;
-        match KeySet::read(&fetched.body)?.review(algorithms).into_iter().filter(|(_, fault)| fault.is_none()).count() {
+        match KeySet::read(&fetched.body)?.review(algorithms).filter(|(_, fault)| fault.is_none()).count() {
             0 => Err("it has no signing key that fits".to_owned()),
             usable => Ok(usable),
         }

@@ -63,7 +63,6 @@ pub(crate) struct SignInConfig {
     pub(crate) signing_key: Option<PrivateKey>,
     pub(crate) signing_key_id: Option<String>,
     pub(crate) user: UserClaims,
-    pub(crate) trusts_unverified_email: bool,
     /// Never empty.
     pub(crate) rules: Vec<Rule>,
 }
@@ -153,7 +152,6 @@ impl SignInConfig {
                 email: claim("email_claim", "email")?,
                 avatar: claim("avatar_claim", "picture")?,
             },
-            trusts_unverified_email,
             rules: Rule::read_all(settings, trusts_unverified_email)?,
         };
         match config.open_to_any_organisation().filter(|_| issuer.contains(TENANT_PLACEHOLDER)) {
