@@ -119,10 +119,12 @@ module:hook("muc-occupant-pre-join", function (event) return guard(event, event.
 -- open shows its claims for their duration alone.
 for _, name in ipairs { "muc-room-pre-create", "muc-occupant-pre-join", "muc-occupant-joined" } do
 	module:wrap_event(name, function (run_handlers, _, event)
-		local session = event.origin or {};
+		local session = event.origin;
+		if not (session and session.roomkey and session.roomkey.unopened) then return run_handlers(name, event); end
 		grants.show_for(session, event.room and event.room.jid);
-		local result = run_handlers(name, event);
+		local ok, result = xpcall(run_handlers, debug.traceback, name, event);
 		grants.show_for(session, nil);
+		if not ok then error(result, 0); end
 		return result;
 	end);
 end
@@ -130,9 +132,12 @@ end
 -- Fired before a resuming session takes on another token's claims.
 module:hook_global("jitsi-verify-session-rooms", function (event)
 	local session = event.session;
-	for address in pairs(not site.is_idle and session.jitsi_meet_verified_rooms or {}) do
-		local room = jid.host(address) == module.host and rooms.find(address);
-		if room then
+	local addresses = not site.is_idle and session.jitsi_meet_verified_rooms or {};
+	for address in pairs(addresses) do
+		local room = rooms.find(address);
+		if not room then
+			addresses[address] = nil; -- or it would pass for one that the token opens
+		elseif jid.host(address) == module.host then
 			if verdicts.grant_of(session) then fetch_verdict(session, address); end
 			local refusal = verdicts.judge(session, site, jid.node(address) or "", room);
 			if refusal then

@@ -24,7 +24,8 @@ local unavailable = "The token service (roomkey) is unavailable";
 ---@field address string roomkey_url
 ---@field pool? Pool absent if the options are unusable
 ---@field watch_pool? Pool so that no storm of logins holds up a revocation
----@field cannot_watch? Answer what logins get while their sessions could not be watched
+---@field cannot_watch? Answer why sessions cannot be watched
+---@field is_worth_asking? boolean whether one question can show that this is over
 ---@field head? string
 ---@field path? string
 local daemon = {};
@@ -62,6 +63,18 @@ function daemon:ask(route, question)
 		answer.allowed, answer.undecided, answer.status = false, code >= 500, code;
 	end
 	return answer;
+end
+
+--- What a login gets while its session could not be watched. It asks first, as an outage may have just ended.
+---@return Answer?
+function daemon:refuse_unwatched()
+	local failure = self.cannot_watch;
+	if failure and self.is_worth_asking then
+		failure = self:ask("watch", {});
+		if failure.generation then failure, self.cannot_watch = nil, nil; end
+	end
+	if not failure then return nil; end
+	return { undecided = true, reason = unavailable, hint = "sessions cannot be watched: " .. tostring(failure.hint) };
 end
 
 --- The daemon and the realm of a VirtualHost. Hosts with the same options share their connections.

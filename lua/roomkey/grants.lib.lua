@@ -56,6 +56,13 @@ local seats = setmetatable({}, { __mode = "v" });
 
 local grants = { held = held };
 
+--- To Jitsi, no features at all mean every one for an owner, which the token may have made the session elsewhere.
+---@param session table whose claims are hidden
+---@param given table? by a moderator
+local function blank_features(session, given)
+	session.jitsi_meet_context_features = given or (next(session.roomkey.rooms) and {} or nil);
+end
+
 --- Shows the claims unless the session is in a room that they do not open. Then they show only for `address`.
 ---@param session table
 ---@param address string? the room whose hooks are running
@@ -70,17 +77,17 @@ function grants.show_for(session, address)
 	elseif not counts and not grant.hidden then
 		grant.hidden = fields.copy({}, session, grant.extras);
 		fields.clear(session, grant.extras);
-		session.jitsi_meet_context_features = grant.features_given;
+		blank_features(session, grant.features_given);
 	end
 end
 
 ---@param grant Grant
 ---@return boolean
 local function may_have_left_rights(grant)
-	local has_session = prosody.bare_sessions[grant.name] ~= nil;
+	if prosody.bare_sessions[grant.name] then return true; end
 	for address in pairs(grant.rooms) do
 		local room = rooms.find(address);
-		if room and (has_session or room:get_affiliation(grant.name)) then return true; end
+		if room and room:get_affiliation(grant.name) then return true; end
 	end
 	return false;
 end
@@ -194,19 +201,21 @@ local function renew_extras(session, connection)
 end
 
 ---@param session table the one that lives on
----@param connection table whose grant has been found to cover its rooms
-function grants.adopt(session, connection)
+---@param connection table
+---@param clearance Clearance
+function grants.adopt(session, connection, clearance)
 	local previous, grant = session.roomkey, connection.roomkey;
 	if previous and previous.token == grant.token then
 		renew_extras(session, connection);
 	else
 		local features = session.jitsi_meet_context_features;
-		local were_given = not previous or previous.hidden or features ~= previous.features;
+		-- Features that a module gave may have come of the old token's rights.
+		local are_kept = not previous or (not previous.hidden and features ~= previous.features and grants.covers(grant, previous));
 		grants.drop(session);
 		fields.copy(session, connection, grant.extras);
-		if were_given and not grant.features then session.jitsi_meet_context_features = features; end
+		if are_kept and not grant.features then session.jitsi_meet_context_features = features; end
 		session.roomkey, grant.holder = grant, session;
-		grant.name, grant.rooms = jid.bare(session.full_jid), connection.jitsi_meet_verified_rooms;
+		grant.name, grant.rooms, grant.unopened = jid.bare(session.full_jid), clearance.rooms, clearance.unopened;
 		session.jitsi_meet_verified_rooms = grant.rooms;
 		grants.show_for(session, nil);
 	end
@@ -219,10 +228,12 @@ end
 function grants.reset_features(session)
 	local grant = session.roomkey;
 	session.granted_jitsi_meet_context_user_id, session.granted_jitsi_meet_context_group_id = nil, nil;
-	session.jitsi_meet_context_features = grant and not grant.hidden and grant.features or nil;
-	if not grant then return; end
-	grant.features_given = nil;
-	if grant.hidden then grant.hidden.jitsi_meet_context_features = grant.features; end
+	if grant and grant.hidden then
+		grant.hidden.jitsi_meet_context_features, grant.features_given = grant.features, nil;
+		blank_features(session, nil);
+	else
+		session.jitsi_meet_context_features = grant and grant.features;
+	end
 end
 
 --- Whether `grant` can earn all that `other` could.

@@ -64,7 +64,7 @@ function login.verify(session, site, earlier, terms)
 	-- A session and the connections that resume it are one use of a single-use token.
 	if earlier then session.roomkey_use = verdicts.use_of(earlier); end
 	local use, room = session.close and verdicts.use_of(session), announced_room(session);
-	local answer = use and daemon.cannot_watch or daemon:ask("login", {
+	local answer = use and daemon.cannot_watch and daemon:refuse_unwatched() or daemon:ask("login", {
 		realm = realm; token = token; public_key = public_key; terms = terms; session = use;
 		room = room; prefix = session.jitsi_web_query_prefix;
 	});

@@ -4,7 +4,7 @@ local array = require "util.array";
 local modulemanager = require "core.modulemanager";
 local hosts = module:require "roomkey/hosts";
 
-local most_at_once = 100; -- within the daemon's limit on a request
+local most_at_once, most_in_a_list = 100, 50; -- for the daemon's limit on a request
 local compared_texts = { "app_id", "signature_algorithm", "muc_mapper_domain_base" };
 local compared_lists = { "asap_accepted_issuers", "asap_accepted_audiences" };
 --- Jitsi's modules that decide who starts or moderates a meeting.
@@ -48,7 +48,7 @@ local function describe(reporter)
 	for _, name in ipairs(compared_texts) do options[name] = context:get_option_string(name); end
 	for _, name in ipairs(compared_lists) do
 		local list = context:get_option_array(name);
-		options[name] = list and list[1] and list or nil;
+		options[name] = list and list[1] and array.slice(list, 1, most_in_a_list) or nil;
 	end
 	local loaded = array();
 	for _, name in ipairs(modules_of_note) do

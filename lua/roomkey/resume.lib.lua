@@ -5,45 +5,49 @@
 
 local core = module:shared("core");
 local endings, fields, grants = core.endings, core.fields, core.grants;
-local resumable, sites, verdicts = core.resumable, core.sites, core.verdicts;
+local resumable, rooms, sites, verdicts = core.resumable, core.rooms, core.sites, core.verdicts;
 
 local resume = {};
 
---- For each connection whose grant is to be adopted, the session that it was checked against.
----@type table<table, table>
-local cleared_for = setmetatable({}, { __mode = "k" });
+---@class Clearance of a connection's grant, for the session that it is to resume
+---@field session table
+---@field rooms? table<string, true> those of the session's that the grant opens; absent for the same token
+---@field unopened? table<string, true> the others
 
----@param set table<string, true>?
+---@type table<table, Clearance>
+local clearances = setmetatable({}, { __mode = "k" });
+
+---@param addresses table<string, true>?
 ---@return table<string, true>
-local function copy(set)
-	local copied = {};
-	for key in pairs(set or {}) do copied[key] = true; end
-	return copied;
+local function still_there(addresses)
+	local existing = {};
+	for address in pairs(addresses or {}) do existing[address] = rooms.find(address) and true; end
+	return existing;
 end
 
---- Whether the connection's token opens every room that the session needed one for, or was a guest in.
+--- The connection's token must open every room that the session needed one for, or was a guest in.
 ---@param connection table
 ---@param session table
----@return boolean covers
+---@return Clearance?
 ---@return Answer|table? refusal
-local function covers_rooms(connection, session)
+local function check_rooms(connection, session)
 	local grant, previous = connection.roomkey, session.roomkey;
-	connection.jitsi_meet_verified_rooms = copy(session.jitsi_meet_verified_rooms);
-	grant.unopened = previous and previous.unopened and copy(previous.unopened);
-	local asked = copy(grant.unopened);
-	for address in pairs(connection.jitsi_meet_verified_rooms) do asked[address] = true; end
-
+	local opened, unopened = still_there(session.jitsi_meet_verified_rooms), previous and previous.unopened and still_there(previous.unopened);
+	-- Lent for the questions alone: the resume may yet fail, and the connection go on as a session of its own.
+	connection.jitsi_meet_verified_rooms, grant.unopened = opened, unopened;
 	local result = prosody.events.fire_event("jitsi-verify-session-rooms", { session = connection });
-	if result == false or (type(result) == "table" and result.res == false) then return false, result or nil; end
-	verdicts.review_unopened(connection);
+	local is_refused = result == false or (type(result) == "table" and result.res == false);
+	if not is_refused then verdicts.review_unopened(connection); end
+	connection.jitsi_meet_verified_rooms, grant.unopened = nil, nil;
+	if is_refused then return nil, result or nil; end
 
 	-- The old connection may have joined one more room during the wait.
 	for _, entered in ipairs { session.jitsi_meet_verified_rooms or {}, session.roomkey and session.roomkey.unopened } do
-		for address in pairs(entered) do
-			if not asked[address] then return false; end
+		for address in pairs(still_there(entered)) do
+			if not (opened[address] or (unopened and unopened[address])) then return nil; end
 		end
 	end
-	return true;
+	return { session = session, rooms = opened, unopened = unopened };
 end
 
 --- A guest host verifies no token, so one that a guest brings along is judged here.
@@ -60,7 +64,7 @@ end
 ---@return true? handled
 function resume.before(event)
 	local connection = event.origin;
-	cleared_for[connection] = nil;
+	clearances[connection] = nil;
 	if not connection.auth_token or not connection.username or connection.full_jid then return; end
 	local session = resumable.find(connection.host, event.stanza.attr.previd);
 	if not session or session.username ~= connection.username then return; end
@@ -77,17 +81,18 @@ function resume.before(event)
 
 	local grant = connection.roomkey;
 	if not grant or session.destroyed then return; end
-	local covers, refusal = session.roomkey and session.roomkey.token == grant.token, nil;
-	if grant.stands_in_for and not (covers and grant.stands_in_for == session) then
+	local is_same_token, clearance, refusal = session.roomkey and session.roomkey.token == grant.token, nil, nil;
+	if grant.stands_in_for and not (is_same_token and grant.stands_in_for == session) then
 		refusal = { undecided = true, reason = "The token could not be checked" };
-	elseif not covers then
-		covers, refusal = covers_rooms(connection, session);
+	elseif is_same_token then
+		clearance = { session = session };
+	else
+		clearance, refusal = check_rooms(connection, session);
 	end
 	if refusal and refusal.undecided then endings.close_unjudged(connection, refusal.reason, true); end
 	if connection.destroyed then return true; end
-	if covers then
-		cleared_for[connection] = session;
-	else
+	clearances[connection] = clearance;
+	if not clearance then
 		module:log("warn", "%s resumes with a token that does not cover its rooms, and keeps its claims", session.full_jid);
 	end
 end
@@ -99,12 +104,13 @@ function resume.swap(session, connection)
 	session.jitsi_breakout_main_jid = connection.jitsi_breakout_main_jid or session.jitsi_breakout_main_jid;
 	-- Prosody paused the connection for our wait, and would wake it through a session that no longer has it.
 	if session.conn and session.conn.resume then session.conn:resume(); end
-	if cleared_for[connection] == session and connection.roomkey then
-		grants.adopt(session, connection);
+	local clearance = clearances[connection];
+	if clearance and clearance.session == session and connection.roomkey then
+		grants.adopt(session, connection, clearance);
 	else
 		grants.drop(connection);
 	end
-	cleared_for[connection] = nil;
+	clearances[connection] = nil;
 end
 
 --- What is left of the new connection's own session.

@@ -10,15 +10,16 @@ local reason = "Token has been revoked";
 ---@field rooms table<string, true>
 ---@field is_locked_out? boolean one of them has a lobby or a password, which the token may have got it past
 
---- Whether a session of that name holds a token which is as good, in that room.
+--- Whether a session of that name holds a token which is as good.
 ---@param grant Grant
----@param address string
+---@param address string? the room in which it must count
 ---@return boolean
 local function is_replaced(grant, address)
 	local user = prosody.bare_sessions[grant.name];
 	for _, session in pairs(user and user.sessions or {}) do
 		local other = session.roomkey;
-		if grants.held[other] and other.rooms and other.rooms[address] and grants.covers(other, grant) then return true; end
+		local counts = grants.held[other] and (not address or (other.rooms and other.rooms[address]));
+		if counts and grants.covers(other, grant) then return true; end
 	end
 	return false;
 end
@@ -28,6 +29,8 @@ end
 local function find_losses(revoked)
 	local losses = {};
 	for _, grant in ipairs(revoked) do
+		-- A session keeps the features that it got as a moderator even when the room is gone.
+		if grant.name and not is_replaced(grant, nil) then losses[grant.name] = losses[grant.name] or { rooms = {} }; end
 		for address in pairs(grant.name and grant.rooms or {}) do
 			local room = rooms.find(address);
 			if room and not is_replaced(grant, address) then
@@ -48,7 +51,7 @@ local function clear_room(room, leaving, losses)
 	local is_side_room = not rooms.guarded[jid.host(room.jid)];
 	local function loss_of(name)
 		local loss = losses[name];
-		return loss and (is_side_room or loss.rooms[room.jid]) and loss or nil;
+		return loss and (loss.rooms[room.jid] or (is_side_room and next(loss.rooms))) and loss or nil;
 	end
 	local kicked, stripped, demoted = {}, {}, {};
 	for nick, occupant in room:each_occupant() do

@@ -9,7 +9,9 @@ local revoke = module:require "roomkey/revoke";
 local interval, thorough_every = 2, 15; -- seconds; rounds
 local handles_per_request = 500; -- within the daemon's limit on a request
 
-local runners, warned = {}, {};
+local most_failed_rounds = 4;
+
+local runners, warned, failed_rounds = {}, {}, {};
 
 ---@param daemon Daemon
 ---@param answer table
@@ -17,26 +19,12 @@ local function log_new_warnings(daemon, answer)
 	local lines, known = {}, warned[daemon] or {};
 	for _, warning in ipairs(answer.warnings or {}) do lines[warning.text] = true; end
 	if not answer.generation then
-		lines["Token logins are refused, and no revocation is seen: " .. tostring(answer.hint)] = true;
+		lines["No revocation is seen, and token logins stop: " .. tostring(answer.hint)] = true;
 	end
 	for line in pairs(lines) do
 		if not known[line] then module:log("warn", "%s", printable(line)); end
 	end
 	warned[daemon] = lines;
-end
-
---- An outage stops logins by itself. Something that turns away this question alone, such as a proxy, would not.
----@param daemon Daemon
----@param question table
----@return table answer
-local function ask(daemon, question)
-	local answer = daemon:ask("watch", question);
-	local status = answer.status or 0;
-	if status > 401 and status < 500 then
-		daemon.cannot_watch = daemon:no_answer(("sessions cannot be watched, as /v1/session/watch answers with status %d"):format(status));
-		return daemon.cannot_watch;
-	end
-	return answer;
 end
 
 --- After roomkey_realm has changed, revocations are made in the new realm, which must get to know the grant.
@@ -58,7 +46,7 @@ end
 local function check(daemon, batch)
 	local handles, is_revoked, revoked = {}, {}, {};
 	for i, entry in ipairs(batch) do handles[i] = entry.admission.handle; end
-	local answer = ask(daemon, { handles = handles });
+	local answer = daemon:ask("watch", { handles = handles });
 	if not answer.generation then return answer; end
 	for _, handle in ipairs(answer.revoked) do is_revoked[handle] = true; end
 	for _, entry in ipairs(batch) do
@@ -89,18 +77,40 @@ local function unchecked_batches(daemon, generation)
 	return batches;
 end
 
+--- An outage stops logins by itself. Something that breaks the watch alone, such as a proxy, would not.
 ---@param daemon Daemon
-local function poll(daemon)
-	local answer = ask(daemon, { modules = reports.next_for(daemon) });
-	if answer.generation then
-		follow_realm(daemon);
-		for _, batch in ipairs(unchecked_batches(daemon, answer.generation)) do
-			local checked = check(daemon, batch);
-			if not checked.generation then return log_new_warnings(daemon, checked); end
-		end
-		daemon.cannot_watch = nil;
+---@param answer Answer
+---@param is_reachable boolean? the daemon has just answered, so a login cannot find out by asking it again
+local function note_failure(daemon, answer, is_reachable)
+	local status = answer.status or 0;
+	failed_rounds[daemon] = (failed_rounds[daemon] or 0) + 1;
+	if failed_rounds[daemon] >= most_failed_rounds or (status >= 400 and status < 500) then
+		daemon.cannot_watch, daemon.is_worth_asking = answer, not is_reachable;
 	end
 	log_new_warnings(daemon, answer);
+end
+
+---@param daemon Daemon
+local function poll(daemon)
+	local answer = daemon:ask("watch", { modules = reports.next_for(daemon) });
+	if answer.status then answer = daemon:ask("watch", {}); end -- the reports may be at fault, and matter less
+	if not answer.generation then return note_failure(daemon, answer); end
+	follow_realm(daemon);
+	for _, batch in ipairs(unchecked_batches(daemon, answer.generation)) do
+		local checked = check(daemon, batch);
+		if not checked.generation then return note_failure(daemon, checked, true); end
+	end
+	daemon.cannot_watch, failed_rounds[daemon] = nil, nil;
+	log_new_warnings(daemon, answer);
+end
+
+---@param daemon Daemon
+---@return table runner
+local function new_runner(daemon)
+	return async.runner(poll):onerror(function (_, trace)
+		module:log("error", "%s", trace);
+		note_failure(daemon, daemon:no_answer("the shim's watch has failed"), true);
+	end);
 end
 
 local round = 0;
@@ -114,7 +124,7 @@ timer.add_task(0, function ()
 		if not site.is_idle then daemons[site.daemon] = true; end
 	end
 	for daemon in pairs(daemons) do
-		runners[daemon] = runners[daemon] or async.runner(poll):onerror(function (_, trace) module:log("error", "%s", trace); end);
+		runners[daemon] = runners[daemon] or new_runner(daemon);
 		if runners[daemon].state == "ready" then runners[daemon]:run(daemon); end
 	end
 	return interval;

@@ -10,7 +10,7 @@ use super::shims::ShimReport;
 use super::{flat, outlined};
 use crate::json::Fields;
 use crate::jws::Verified;
-use crate::profile::jitsi::{self, Terms};
+use crate::profile::jitsi::Terms;
 use crate::profile::{Profile, Room};
 use crate::realm::{Circumstances, GivenKey, Realm};
 use crate::refusal::{Code, Refusal};
@@ -74,7 +74,9 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
     answer.set("allowed", true);
     answer.set("generation", generation.as_str());
     answer.set("handle", checked.marks(checked.realm).to_handle().as_str());
-    answer.set("rights", jitsi::rights(&checked.token.content().claims).as_str());
+    if let Some(rules) = site.config.jitsi() {
+        answer.set("rights", rules.rights(&checked.token.content().claims).as_str());
+    }
     if let Some(room) = &question.room {
         match question.open(site, &checked, room).await {
             Ok(admission) => answer.set("join", admission),

@@ -32,7 +32,7 @@ fn claims_count_only_in_the_rooms_that_they_open() {
         guest.join(ALPHA).unwrap();
         assert_eq!([ALPHA, BETA].map(|room| site.moderates(&guest, room)), [true, false]);
         let shown = site.prosody.session(&guest.jid);
-        assert!(shown["auth_token"].is_null() && shown["jitsi_meet_context_features"].is_null(), "{shown}");
+        assert!(shown["auth_token"].is_null() && shown["jitsi_meet_context_features"] == json!({}), "{shown}");
 
         // It is renewed like any other, and shows once it opens all of the rooms.
         resume_with(&site, &mut guest, &id, &token_for("b", "alpha", true));
@@ -78,7 +78,6 @@ fn a_revocation_takes_the_rights_that_the_token_left_with_a_name() {
         let heir = site.login_with(&[("token", &plain), ("previd", &id)]).unwrap();
         gone.close();
         assert!(site.moderates(&second, ALPHA) && site.moderates(&lessened, side_room) && site.moderates(&heir, BETA));
-        assert_eq!(site.prosody.session(&lessened.jid)["jitsi_meet_context_features"]["recording"], true);
 
         site.revoke_and_wait("leaked");
         first.expect(is_kick).unwrap();
@@ -99,6 +98,80 @@ fn a_revocation_takes_the_rights_that_the_token_left_with_a_name() {
         assert!(site.moderates(&renewed, LOCKED));
         assert_eq!(site.prosody.session(&renewed.jid)["jitsi_meet_context_features"]["recording"], true);
     });
+}
+
+#[test]
+fn a_token_for_another_room_never_stands_in_for_the_revoked_one() {
+    each_version(|programs| {
+        let mut site = start(programs, "", "", "");
+        let (plain, elsewhere) = (token_for("plain", "*", false), token_for("elsewhere", "alpha", true));
+        // One session once was in an earlier room of that name, and another has tried to resume in this one.
+        let mut former = site.login(&plain).unwrap();
+        let id = former.enable_resuming();
+        former.join(BETA).unwrap();
+        former.leave(BETA);
+        site.focus.leave(BETA);
+        resume_with(&site, &mut former, &id, &elsewhere);
+        site.focus.join_as(BETA, "focus").unwrap();
+        let mut leaked = site.login_with(&[("token", &token_for("leaked", "*", true)), ("previd", &id)]).unwrap();
+        leaked.join(BETA).unwrap();
+        let id = leaked.enable_resuming();
+        let mut failing = Client::connect(
+            &site.prosody,
+            Transport::WebSocket,
+            "meet.test",
+            &[("token", &elsewhere), ("previd", &id)],
+        );
+        failing.authenticate().unwrap();
+        // Prosody 0.12 would end the earlier session over this.
+        if programs == crate::support::prosody::newest_version() {
+            failing.send(&format!("<resume xmlns='urn:xmpp:sm:3' h='9999' previd='{id}'/>"));
+            failing.expect(|element| element.name == "failed").unwrap();
+        }
+        let mut failing = failing.bind();
+        failing.join(ALPHA).unwrap();
+        site.revoke_and_wait("leaked");
+        assert_eq!([ALPHA, BETA].map(|room| site.moderates(&former, room)), [true, false]);
+    });
+}
+
+#[test]
+fn a_moderator_s_features_do_not_outlive_the_token_when_the_room_is_gone() {
+    each_version(|programs| {
+        let mut site = start(programs, "", "", "");
+        let plain = token_for("plain", "*", false);
+        let mut first = site.attend(&token_for("leaked", "alpha", true));
+        let id = first.enable_resuming();
+        let mut second = site.login_with(&[("token", &plain), ("previd", &id)]).unwrap();
+        second.join_as(ALPHA, "second").unwrap();
+        let destroy = "<query xmlns='http://jabber.org/protocol/muc#owner'><destroy/></query>";
+        site.focus.ask(&format!("type='set' to='{ALPHA}'"), destroy).unwrap();
+        resume_with(&site, &mut first, &id, &plain);
+        let records =
+            |client: &Client| site.prosody.session(&client.jid)["jitsi_meet_context_features"]["recording"] == true;
+        assert_eq!([&first, &second].map(records), [false, true]);
+        site.revoke_and_wait("leaked");
+        assert!(!records(&second));
+    });
+}
+
+#[test]
+fn what_makes_an_owner_of_a_moderated_room_counts_as_a_right() {
+    let rights = |options, changes| {
+        let daemon = crate::support::daemon::Daemon::run(&secret_realm(options));
+        daemon.post("/v1/session/login", json!({"realm": "meet.test", "token": token(changes)})).body["rights"].take()
+    };
+    assert_eq!(rights("", json!({})), "iss=\"app\"\nroom");
+    let pattern = json!({"context": {"room": {"regex": true}}});
+    assert_eq!(rights("enable_domain_verification = false", pattern), "iss=\"app\"\nsub=\"meet.test\"");
+}
+
+#[test]
+fn reports_that_are_too_long_stop_neither_logins_nor_the_watch() {
+    let options = format!("app_id = '{}'", "a".repeat(200_000));
+    let site = start(&crate::support::prosody::newest_version(), "", "", &options);
+    site.revoke_and_wait("any");
+    site.attend(&token(json!({})));
 }
 
 #[test]
@@ -140,7 +213,7 @@ fn sessions_stay_watched_through_reloads_and_unloading() {
         };
         site.daemon.configure(&format!("api_token = 'second'\n{}", secret_realm("")));
         assert!(site.daemon.reload());
-        within(10.0, "the log says so", || site.prosody.log().contains("no revocation is seen"));
+        within(10.0, "the log says so", || site.prosody.log().contains("No revocation is seen"));
         site.prosody.reconfigure("first", "second");
         closes(&site, &mut clients[0], "token");
 
@@ -173,11 +246,13 @@ fn logins_stop_while_only_the_watch_is_turned_away() {
         let relay = Relay::start(daemon.port);
         let site = Site::around(daemon, programs, &format!("roomkey_url = {:?}", relay.url));
         let good = token(json!({}));
-        relay.forbid_watch(true);
-        within(10.0, "logins stop", || site.login(&good).is_err());
-        assert_has(site.prosody.log(), &["sessions cannot be watched", "status 403"]);
-        relay.forbid_watch(false);
-        within(10.0, "logins work again", || site.login(&good).is_ok());
+        for status in [403, 502] {
+            relay.answer_watch_with(Some(status));
+            within(20.0, "logins stop", || site.login(&good).is_err());
+            assert_has(site.prosody.log(), &["sessions cannot be watched", &format!("status {status}")]);
+            relay.answer_watch_with(None);
+            site.login(&good).unwrap();
+        }
     });
 }
 
@@ -196,6 +271,7 @@ fn what_other_modules_do_at_a_resuming_login_reaches_the_session_that_lives_on()
                 let session = site.prosody.session(&client.jid);
                 assert_eq!(session["probe_mark"], mark);
                 assert_eq!(session["jitsi_meet_context_features"]["recording"], true);
+                client.leave(ALPHA);
             }
             client
                 .resume(&site.prosody, &id, &[("token", &marked(json!("late"))), ("customusername", "banned-late")])

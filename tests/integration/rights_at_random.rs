@@ -24,6 +24,14 @@ const ROOMS: [&str; 2] = [ALPHA, BETA];
 const GUESTS: &str = "guest.meet.test";
 const MOST_SESSIONS: usize = 6;
 
+/// Histories run side by side, so each keeps its steps until it fails.
+macro_rules! note {
+    ($history:ident, $($text:tt)*) => {{
+        let line = format!($($text)*);
+        $history.steps.push(line)
+    }};
+}
+
 struct Token {
     text: String,
     room: &'static str,
@@ -56,6 +64,7 @@ struct History {
     /// Which token each name has held.
     held_by_name: BTreeSet<(String, usize)>,
     lines: usize,
+    steps: Vec<String>,
 }
 
 impl Token {
@@ -67,6 +76,14 @@ impl Token {
 impl Session {
     fn is_guest(&self) -> bool {
         self.client.jid.contains(GUESTS)
+    }
+}
+
+impl Drop for History {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            println!("{}", self.steps.join("\n"));
+        }
     }
 }
 
@@ -84,9 +101,10 @@ impl History {
             sessions: Vec::new(),
             held_by_name: BTreeSet::new(),
             lines: 0,
+            steps: Vec::new(),
         };
         for step in 0..steps {
-            print!("seed {seed}, step {step}: ");
+            note!(history, "seed {seed}, step {step}:");
             history.step();
             history.check();
         }
@@ -121,7 +139,7 @@ impl History {
         }
         let (room, moderator) = (["alpha", "beta", "*", "*"][self.below(4)], self.below(2) == 0);
         let text = token_for(&self.tokens.len().to_string(), room, moderator);
-        println!("(token {} is for {room}, moderator {moderator})", self.tokens.len());
+        note!(self, "(token {} is for {room}, moderator {moderator})", self.tokens.len());
         self.tokens.push(Token { text, room, moderator, revoked: false, line: None });
         self.tokens.len() - 1
     }
@@ -144,7 +162,7 @@ impl History {
         let is_guest = earlier.map_or(self.random.random_bool(0.3), |at| self.sessions[at].is_guest());
         let own = earlier.and_then(|at| self.sessions[at].token).filter(|_| self.random.random_bool(0.4));
         let token = own.unwrap_or_else(|| self.pick_token());
-        println!("a guest: {is_guest}; logs in with {token} and the previd of {earlier:?}");
+        note!(self, "a guest: {is_guest}; logs in with {token} and the previd of {earlier:?}");
         self.lines += 1;
         let line = earlier.filter(|_| !is_guest).map_or(self.lines, |at| self.sessions[at].line);
         let is_admitted = is_guest || self.is_taken(token, line);
@@ -170,13 +188,13 @@ impl History {
 
     fn join(&mut self, at: usize) {
         let room = ROOMS[self.below(2)];
-        println!("{at} joins {room}");
+        note!(self, "{at} joins {room}");
         let session = &mut self.sessions[at];
         if session.rooms.iter().any(|(entered, _)| *entered == room) {
             return;
         }
         let opens = session.token.is_none_or(|token| self.tokens[token].opens(room));
-        let nick = session.client.jid.rsplit('/').next().unwrap().to_owned();
+        let nick = uuid::Uuid::new_v4().to_string();
         let joined = session.client.join_as(room, &nick);
         assert_eq!(joined.is_ok(), opens || session.is_guest(), "{joined:?}");
         if let Ok(presence) = joined {
@@ -187,13 +205,13 @@ impl History {
     }
 
     fn lose_connection(&mut self, at: usize) {
-        println!("{at} loses its connection");
+        note!(self, "{at} loses its connection");
         self.sessions[at].client.drop_connection(&self.site.prosody);
         self.sessions[at].is_connected = false;
     }
 
     fn close(&mut self, at: usize) {
-        println!("{at} closes");
+        note!(self, "{at} closes");
         let Session { client, .. } = self.sessions.remove(at);
         let jid = client.jid.clone();
         client.close();
@@ -203,7 +221,7 @@ impl History {
     fn resume(&mut self, at: usize) {
         let own = self.sessions[at].token;
         let token = own.filter(|_| self.random.random_bool(0.3)).unwrap_or_else(|| self.pick_token());
-        println!("{at} resumes with {token}");
+        note!(self, "{at} resumes with {token}");
         let is_good = self.is_taken(token, self.sessions[at].line) || (!self.is_daemon_up && own == Some(token));
         let (session, new) = (&mut self.sessions[at], &self.tokens[token]);
         let resumed = session.client.resume(&self.site.prosody, &session.id, &[("token", &new.text)]);
@@ -224,7 +242,7 @@ impl History {
         let name = name_of(&self.sessions[at].client).to_owned();
         let held: Vec<usize> = self.held_by_name.iter().filter(|held| held.0 == name).map(|held| held.1).collect();
         let token = if held.is_empty() { self.pick_token() } else { held[self.below(held.len())] };
-        println!("{token} is revoked");
+        note!(self, "{token} is revoked");
         let before = self.site.prosody.probe()["rooms"].take();
         self.tokens[token].revoked = true;
         self.site.revoke_and_wait(&token.to_string());
@@ -255,12 +273,12 @@ impl History {
         self.site.prosody.reconfigure(&before, &after);
         let modules = [("*", "roomkey"), ("meet.test", "auth_token"), ("conference.meet.test", "token_verification")];
         let (host, module) = modules[self.below(3)];
-        println!("the api_token changes, and {module} is reloaded");
+        note!(self, "the api_token changes, and {module} is reloaded");
         assert_eq!(self.site.prosody.manage("reload", host, module), "true");
     }
 
     fn switch_daemon(&mut self) {
-        println!("the daemon was up: {}", self.is_daemon_up);
+        note!(self, "the daemon was up: {}", self.is_daemon_up);
         match self.is_daemon_up {
             true => drop(self.site.daemon.stop(Signal::KILL)),
             false => self.site.daemon.start(),
@@ -288,7 +306,7 @@ impl History {
             for room in ROOMS {
                 assert!(!has_power(&probe["rooms"], room, name) || earns(room), "rules 1 and 2: {name} in {room}");
             }
-            let has_features = !probe["sessions"][jid]["jitsi_meet_context_features"].is_null();
+            let has_features = probe["sessions"][jid]["jitsi_meet_context_features"]["recording"] == true;
             assert!(!has_features || ROOMS.into_iter().any(earns), "rule 2: the features of {jid}");
             let shares = |other: &Session| other.client.jid != *jid && !other.ever_held.is_disjoint(&session.ever_held);
             assert!(!self.single_use || !self.sessions.iter().any(shares), "rule 4: {jid}");

@@ -23,7 +23,6 @@ use crate::settings::{ConfigError, Settings};
 use crate::text;
 
 pub(crate) use link::SitePath;
-pub(crate) use rights::rights;
 pub use room::Room;
 pub(crate) use room::{canonical, decode_once};
 pub(crate) use signed_in::{FEATURES, SIGN_IN_CLAIM, features, logout_names, sign_in_claim};

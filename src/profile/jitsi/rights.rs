@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 
+use super::{Jitsi, is_pattern};
 use crate::json::{Fields, Json};
 
 /// What `token_affiliation` makes an owner, however the token spells it.
@@ -26,8 +27,23 @@ const EARN_NOTHING: [&str; 10] = [
 /// Most claims outside `context` tell one token from another, so there only these and the flags count.
 const NAMES_OF_ROLES: [&str; 5] = ["context", "affiliation", "role", "roles", "groups"];
 
-/// One on each line. A token is as good as another if it has all of the other's lines.
-pub(crate) fn rights(claims: &Fields) -> String {
+impl Jitsi {
+    /// One on each line. A token is as good as another if it has all of the other's lines.
+    pub(crate) fn rights(&self, claims: &Fields) -> String {
+        let mut rights = in_any_room(claims);
+        // In a moderated room, `muc_allowners` makes owners by these. With domain verification, every `sub` that opens
+        // the room will do.
+        for name in ["iss"].into_iter().chain((!self.verify_domain).then_some("sub")) {
+            claims.get(name).into_iter().for_each(|claim| collect(name, claim, &mut rights));
+        }
+        if claims.has("room") && !is_pattern(claims) {
+            rights.insert("room".into());
+        }
+        Vec::from_iter(rights).join("\n")
+    }
+}
+
+fn in_any_room(claims: &Fields) -> BTreeSet<String> {
     let mut rights = BTreeSet::new();
     let of_user = |name| claims.get("context")?.get("user")?.get(name);
     let affiliation = of_user("affiliation");
@@ -43,7 +59,10 @@ pub(crate) fn rights(claims: &Fields) -> String {
             collect(name, value, &mut rights);
         }
     }
-    Vec::from_iter(rights).join("\n")
+    // `muc_flip` hands on the rights of whoever is in the room under the same id.
+    let flips = claims.get("context").and_then(|context| context.get("features")?.get("flip")).is_some_and(is_true);
+    of_user("id").filter(|_| flips).into_iter().for_each(|id| collect("flip", id, &mut rights));
+    rights
 }
 
 fn collect(path: &str, value: &Json, rights: &mut BTreeSet<String>) {
@@ -73,7 +92,7 @@ mod tests {
     use super::*;
 
     fn of(claims: Value) -> String {
-        rights(&claims.as_object().unwrap().into())
+        Vec::from_iter(in_any_room(&claims.as_object().unwrap().into())).join("\n")
     }
 
     #[test]
@@ -90,6 +109,11 @@ mod tests {
     fn what_changes_at_every_renewal_is_no_right() {
         let context = json!({"user": {"id": 1, "name": "Ada", "lobby_bypass": false}, "features": {"recording": true}});
         assert_eq!(of(json!({"jti": "j", "exp": 9, "sid": "s", "email_verified": true, "context": context})), "");
+    }
+
+    #[test]
+    fn who_may_take_over_a_device_has_that_user_s_rights() {
+        assert_eq!(of(json!({"context": {"user": {"id": "ada"}, "features": {"flip": "true"}}})), r#"flip="ada""#);
     }
 
     #[test]

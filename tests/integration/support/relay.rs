@@ -15,7 +15,7 @@ struct State {
     /// What the shim sent, for each connection.
     sent: Mutex<Vec<String>>,
     cut_next_login: AtomicBool,
-    forbids_watch: AtomicBool,
+    watch_status: Mutex<Option<u16>>,
 }
 
 impl Relay {
@@ -46,8 +46,8 @@ impl Relay {
     }
 
     /// As a proxy does that was set up for logins alone.
-    pub fn forbid_watch(&self, forbids: bool) {
-        self.state.forbids_watch.store(forbids, Ordering::SeqCst);
+    pub fn answer_watch_with(&self, status: Option<u16>) {
+        *self.state.watch_status.lock().unwrap() = status;
     }
 
     /// As when the daemon closes an idle connection just as a request is on its way.
@@ -73,8 +73,8 @@ fn pass(mut shim: TcpStream, daemon_port: u16, state: &State) -> std::io::Result
         if length == 0 || (text.contains("/login ") && state.cut_next_login.swap(false, Ordering::SeqCst)) {
             return daemon.shutdown(Shutdown::Both).and(shim.shutdown(Shutdown::Both));
         }
-        if text.contains("/watch ") && state.forbids_watch.load(Ordering::SeqCst) {
-            shim.write_all(b"HTTP/1.1 403 Forbidden\r\ncontent-length: 0\r\n\r\n")?;
+        if let Some(status) = state.watch_status.lock().unwrap().filter(|_| text.contains("/watch ")) {
+            shim.write_all(format!("HTTP/1.1 {status} No\r\ncontent-length: 0\r\n\r\n").as_bytes())?;
             continue;
         }
         daemon.write_all(&buffer[..length])?;
