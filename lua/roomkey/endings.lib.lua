@@ -2,6 +2,7 @@
 
 local add_filter = require "util.filters".add_filter;
 local destroy_session = require "core.sessionmanager".destroy_session;
+local st = require "util.stanza";
 local timer = require "util.timer";
 
 local bosh_looks, bosh_look_every = 20, 0.1;
@@ -13,7 +14,14 @@ local endings = {};
 ---@param text string
 ---@param condition string? policy-violation if absent
 function endings.close(session, text, condition)
-	session:close({ condition = condition or "policy-violation", text = text });
+	local reason = { condition = condition or "policy-violation", text = text };
+	if session.websocket_request then
+		-- Prosody 13 leaves the prefix undeclared, and a browser then sees no error but a dropped connection.
+		local attributes = { xmlns = "urn:ietf:params:xml:ns:xmpp-streams" };
+		reason = st.stanza("stream:error", { ["xmlns:stream"] = "http://etherx.jabber.org/streams" })
+			:tag(reason.condition, attributes):up():text_tag("text", text, attributes);
+	end
+	session:close(reason);
 	if not session.destroyed then
 		-- Prosody 0.12 leaves a WebSocket session standing if it has no connection.
 		session.resumption_token = nil;

@@ -83,8 +83,11 @@ impl ShimReport {
     }
 }
 
+/// A report's host, module and key server.
+type Sender = (String, String, Option<String>);
+
 #[derive(Default)]
-pub(super) struct Shims(Mutex<HashMap<(String, String, Option<String>), ShimReport>>);
+pub(super) struct Shims(Mutex<HashMap<Sender, ShimReport>>);
 
 impl Shims {
     /// Keeps the report for `doctor`, and gives the warnings that the shim should log.
