@@ -8,7 +8,8 @@ use crate::text::quote;
 pub(super) fn refuse_misplaced(claims: &Object, home: &str, keys: &[&str], free: &[&str]) -> Result<(), String> {
     let misplaced = claims.iter().find(|(name, value)| {
         let looks_like_home = name.split('.').next().is_some_and(|first| first.eq_ignore_ascii_case(home));
-        let holds_a_key = keys.iter().any(|key| name.as_str() == *key || value.get(key).is_some());
+        let mut names = value.as_object().into_iter().flat_map(Object::keys).chain([*name]);
+        let holds_a_key = names.any(|name| keys.iter().any(|key| name.eq_ignore_ascii_case(key)));
         name.as_str() != home && !free.contains(&name.as_str()) && (looks_like_home || holds_a_key)
     });
     misplaced.map_or(Ok(()), |(name, _)| {

@@ -66,6 +66,10 @@ impl<'a> Constraints<'a> {
         if !self.form.is_empty() && ask.hides_a_form() {
             return Err("an f_check, while the request's form was not passed on".into());
         }
+        let ambiguous = ask.ambiguous_parameters();
+        if let Some((name, _)) = self.query.iter().find(|(name, _)| ambiguous.contains(*name)) {
+            return Err(format!("a q_check for {}, which a `;` or `#` in the query makes ambiguous", quote(name)));
+        }
         let no_form = Parameters::new();
         let form = ask.form.as_ref().unwrap_or(&no_form);
         check_parameters("q_check", &self.query, |name| values(&ask.query, name), strict)?;
@@ -82,9 +86,10 @@ impl<'a> Constraints<'a> {
     }
 
     fn check_caps(&self, path: &[Cow<'_, str>], ask: &Ask<'_>) -> Result<(), String> {
+        let path: Vec<String> = path.iter().map(|segment| segment.to_ascii_lowercase()).collect();
         for (endpoint, cap) in &self.caps {
             // The API is served under prefixes such as /v1, so the endpoint may start at any segment.
-            let capped = segments(endpoint);
+            let capped: Vec<String> = segments(endpoint).iter().map(|segment| segment.to_ascii_lowercase()).collect();
             let problem = match ask.count {
                 _ if *cap < 0.0 && path.windows(capped.len()).any(|part| part == capped) => "which forbids it".into(),
                 _ if !path.ends_with(&capped) || ask.only_reads() => continue,

@@ -1,7 +1,7 @@
 //! A call to Kumoi's API, as `request` describes it or a proxy reports it.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use serde_json::{Value, json};
 
@@ -22,6 +22,8 @@ pub(super) struct Ask<'a> {
     /// The decoded segments, or why the path cannot be trusted.
     pub(super) path: Option<Result<Vec<Cow<'a, str>>, Refusal>>,
     pub(super) query: Parameters<'a>,
+    /// As it was sent; its parameters are in `query` too.
+    query_in_path: &'a str,
     /// By lower-case name.
     pub(super) headers: Parameters<'a>,
     pub(super) form: Option<Parameters<'a>>,
@@ -43,7 +45,9 @@ impl<'a> Ask<'a> {
             "count",
         ])?;
         let string = |name| request.get(name).optional(Field::string);
-        let parameters = |name| request.get(name).optional(|field| read_parameters(field, name == "headers"));
+        let parameters = |name| {
+            request.get(name).optional(|field| read_parameters(field, matches!(name, "headers" | "path_params")))
+        };
         let target = string("path")?;
         let mut query = parameters("query")?.unwrap_or_default();
         let query_in_path = target.and_then(|target| target.split_once('?')).map_or("", |(_, query)| query);
@@ -60,6 +64,7 @@ impl<'a> Ask<'a> {
             method: string("method")?,
             path,
             query,
+            query_in_path,
             headers: parameters("headers")?.unwrap_or_default(),
             form: parameters("form")?,
             count: request
@@ -72,6 +77,15 @@ impl<'a> Ask<'a> {
     /// Whether the method is known, and is one that neither creates anything nor sends a form.
     pub(super) fn only_reads(&self) -> bool {
         matches!(self.method, Some("GET" | "HEAD" | "OPTIONS"))
+    }
+
+    /// The query parameters on which servers may differ, since some also split a query at `;` and some end it at `#`.
+    pub(super) fn ambiguous_parameters(&self) -> HashSet<Cow<'a, str>> {
+        let query = self.query_in_path;
+        let after_semicolons = query.split('&').flat_map(|pair| pair.split([';', '#']).skip(1));
+        let from_fragment_on = query.split('&').skip_while(|pair| !pair.contains('#')).flat_map(|pair| pair.split('#'));
+        let pairs = after_semicolons.chain(from_fragment_on).flat_map(|pair| form_urlencoded::parse(pair.as_bytes()));
+        pairs.map(|(name, _)| name).collect()
     }
 
     /// Whether the call may carry a form that the caller did not pass on.

@@ -1,4 +1,6 @@
 //! What a call is about, found once from all the ways in which a request can say it.
+//!
+//! Many routers ignore the case of a route's own words, so names do here. Ids keep theirs.
 
 use std::borrow::Cow;
 
@@ -16,6 +18,7 @@ pub(super) struct Subject<'a> {
 }
 
 impl<'a> Subject<'a> {
+    /// `supplied` is by lower-case name.
     pub(super) fn find(
         channel: Option<&'a str>,
         vote: Option<&'a str>,
@@ -24,7 +27,7 @@ impl<'a> Subject<'a> {
     ) -> Self {
         let mut in_path = Parameters::new();
         for pair in path.windows(2) {
-            in_path.entry(pair[0].clone()).or_default().push(pair[1].clone());
+            in_path.entry(pair[0].to_ascii_lowercase().into()).or_default().push(pair[1].clone());
         }
         let mut gather = |named: Option<&'a str>, names: &[&str]| {
             let found = names.iter().flat_map(|name| [supplied.remove(*name), in_path.remove(*name)]);
@@ -38,10 +41,10 @@ impl<'a> Subject<'a> {
 
     /// Every value that the request gives a path parameter.
     pub(super) fn parameter(&self, name: &str) -> &[Cow<'a, str>] {
-        match name {
-            _ if CHANNEL.contains(&name) => &self.channels,
-            _ if VOTE.contains(&name) => &self.votes,
-            _ => self.others.get(name).map_or(&[], Vec::as_slice),
+        match name.to_ascii_lowercase().as_str() {
+            name if CHANNEL.contains(&name) => &self.channels,
+            name if VOTE.contains(&name) => &self.votes,
+            name => self.others.get(name).map_or(&[], Vec::as_slice),
         }
     }
 }

@@ -138,6 +138,34 @@ fn a_request_that_names_two_channels_is_held_to_both() {
 }
 
 #[test]
+fn names_in_a_path_ignore_case_and_ids_do_not() {
+    let paths =
+        || ["/APP/a/Ch/c1", "/APP/other/ch/c1", "/app/A/ch/c1", "/app/a/CH/C1"].map(|path| json!({"path": path}));
+    assert_eq!(admits(json!({"p_check": {"app": "a", "ch": "c1"}}), paths()), [true, false, false, false]);
+    assert_eq!(admits(json!({"p_check": {"App": "a", "CH": "c1"}}), paths()), [true, false, false, false]);
+}
+
+#[test]
+fn a_checked_parameter_must_read_alike_on_every_server() {
+    let claims = token(json!({"ext": {"q_check": {"max": 5}}}));
+    let strict = Rules::new(&DIALECT, json!({"app_id": "app", "strict_checks": true}));
+    for (query, expected) in [
+        ("x=1;max=9", false),
+        ("x=1;max=5", false),
+        ("max=5&x;m%61x=9", false),
+        ("max#x", false),
+        ("x#&max=5", false),
+        ("max=5&x=a;b", true),
+        ("max=5&x=a%3Bmax=9", true),
+        ("max=5&x=#b", true),
+    ] {
+        for rules in [&rules(), &strict] {
+            assert_eq!(rules.grants(&claims, json!({"path": format!("/a?{query}")})), expected, "{query}");
+        }
+    }
+}
+
+#[test]
 fn mint_refuses_a_constraint_that_would_restrict_nothing() {
     let mint = |name: &str, value| rules().0.mint(&Mint::new().claim(name, value), NOW);
     let scopes = json!({"scopes": {"channels": ["c1"]}});
@@ -149,6 +177,8 @@ fn mint_refuses_a_constraint_that_would_restrict_nothing() {
         ("ext", json!({"api_vars": {"/api/d/dictionary": {"total_count": 1}}}), "spelt /api/d/dictionaries"),
         ("exts", scopes.clone(), "exts"),
         ("scopes", json!({"channels": ["c1"]}), "scopes"),
+        ("Scopes", json!({"channels": ["c1"]}), "Scopes"),
+        ("etx", json!({"Q_check": {"a": "1"}}), "etx"),
         ("ext.scopes.channels", json!(["c1"]), "ext.scopes.channels"),
     ] {
         let error = mint(name, value).unwrap_err();
@@ -166,7 +196,9 @@ fn encoded(segment: &str) -> String {
 }
 
 fn spellings_of_path(segments: &[&str]) -> Vec<String> {
-    let forms = [segments.join("/"), segments.iter().map(|segment| encoded(segment)).collect::<Vec<_>>().join("/")];
+    let (plain, capitals) = (segments.join("/"), segments.join("/").to_ascii_uppercase());
+    let escaped = |form: &str| form.split('/').map(encoded).collect::<Vec<_>>().join("/");
+    let forms = [escaped(&plain), escaped(&capitals), plain, capitals];
     let whole = PREFIXES.iter().flat_map(|prefix| forms.iter().map(move |form| format!("{prefix}/{form}")));
     whole.flat_map(|path| ["", "/", "?x=1"].map(|end| format!("{path}{end}"))).collect()
 }
@@ -192,6 +224,7 @@ proptest! {
         let mut requests = vec![json!({field: id})];
         for name in names {
             requests.extend([json!(id), json!([id])].map(|value| json!({"path_params": {*name: value}})));
+            requests.push(json!({"path_params": {name.to_uppercase(): id}}));
             for path in spellings_of_path(&[name, &id]) {
                 requests.extend([json!({"path": path}), json!({"path": path, field: id, "path_params": {*name: id}})]);
             }
