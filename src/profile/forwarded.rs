@@ -91,7 +91,12 @@ pub(super) fn api_segments(target: &str) -> Result<Vec<Cow<'_, str>>, Refusal> {
         let decoded = percent_decode_str(segment).decode_utf8();
         decoded.map_err(|_| uri_invalid(format!("the path {} is not UTF-8", text::quote(path))))
     };
-    segments(path)?.into_iter().map(decode).collect()
+    let decoded: Vec<Cow<'_, str>> = segments(path)?.into_iter().map(decode).collect::<Result<_, _>>()?;
+    // To a servlet container such a segment is empty, while a `*` would match it.
+    match decoded.iter().any(|segment| segment.starts_with(';')) {
+        true => Err(uri_invalid(format!("the path {} has a segment that starts with a semicolon", text::quote(path)))),
+        false => Ok(decoded),
+    }
 }
 
 pub(super) fn uri_invalid(hint: String) -> Refusal {

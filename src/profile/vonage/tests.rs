@@ -37,6 +37,12 @@ fn paths_and_methods() {
 }
 
 #[test]
+fn a_star_does_not_match_what_a_server_may_take_for_no_segment() {
+    let verdicts = ["/u/;x", "/u/%3B", "/u/a;x"].map(|path| allows(json!({"/u/*": {}}), &format!("DELETE {path}")));
+    assert_eq!(verdicts, [false, false, true]);
+}
+
+#[test]
 fn what_cannot_be_enforced_grants_nothing() {
     assert!(rules().grants(&token(json!({})), json!({"method": "GET", "path": "/any"})));
     assert!(!rules().grants(&token(json!({"acl": {}})), json!({"method": "GET", "path": "/any"})));
@@ -101,7 +107,9 @@ fn a_denial_names_the_option_that_caused_it() {
 fn mint_refuses_paths_that_would_restrict_nothing() {
     let paths = json!({"paths": {"/a": {}}});
     let mint = |name, value: &Value| rules().0.mint(&Mint::new().claim(name, value.clone()), NOW);
-    for (name, value) in [("paths", &paths["paths"]), ("acls", &paths), ("acl.paths", &paths["paths"])] {
+    for (name, value) in
+        [("paths", &paths["paths"]), ("Paths", &paths["paths"]), ("acls", &paths), ("acl.paths", &paths["paths"])]
+    {
         assert!(mint(name, value).unwrap_err().contains("would restrict nothing"), "{name}");
     }
     assert!(mint("acl", &json!({"path": {"/a": {}}})).unwrap_err().starts_with("acl.path "));
