@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::site::Checker::{Roomkey, Stock};
+use super::site::Checker::{Roomkey, Shim, Stock};
 use super::site::{HOST, MUC, Plan, Site, is_kicked, owns, stock_and_switched};
 use crate::support::key_server::{KeyServer, Reply};
 use crate::support::tokens::{claims, signed_with, token};
@@ -64,8 +64,8 @@ fn hybrid_matrix_token_admits_element_s_users_and_token_holders() {
 fn matrix_user_verification_admits_element_s_users() {
     // The module puts no room on the session. So stock's token_verification must be without a key, which
     // switches it off, or must not look at the domain.
-    for has_secret in [true, false] {
-        stock_and_switched(Roomkey, |mut plan| {
+    for (has_secret, checker) in [(true, Roomkey), (false, Shim)] {
+        stock_and_switched(checker, |mut plan| {
             let service = use_matrix(&mut plan, "matrix_user_verification");
             plan.add_plugins(&provided("MATRIX_PLUGINS")).enable(MUC, &["matrix_power_sync"]);
             if has_secret {

@@ -10,9 +10,9 @@ use crate::support::daemon::{Daemon, http_client};
 use crate::support::jicofo::Jicofo;
 use crate::support::process::{free_port, run, shell};
 use crate::support::prosody::{Prosody, each_version, newest_version};
-use crate::support::provided;
 use crate::support::tokens::SECRET;
 use crate::support::xmpp::{Client, Refused};
+use crate::support::{provided, repository};
 
 pub const HOST: &str = "VirtualHost \"meet.test\"";
 pub const GUEST_HOST: &str = "VirtualHost \"guest.meet.test\"";
@@ -28,6 +28,8 @@ pub enum Checker {
     Roomkey,
     /// The same, and then the secret is taken out of Prosody's configuration.
     RoomkeyAlone,
+    /// The shim's folder comes first, as Docker's override has it on any site, but there is no realm and no daemon.
+    Shim,
 }
 
 /// The configuration of a site that does not run yet.
@@ -41,7 +43,7 @@ pub struct Plan {
 pub struct Site {
     pub jicofo: Jicofo,
     pub prosody: Prosody,
-    /// Does not run on a stock site.
+    /// Runs only on a switched site.
     pub daemon: Daemon,
 }
 
@@ -139,10 +141,14 @@ impl Plan {
         file
     }
 
-    pub fn start(self) -> Site {
+    pub fn start(mut self) -> Site {
         let (mut daemon, port) = (Daemon::prepare(""), free_port());
+        if self.checker == Checker::Shim {
+            let first = format!("roomkey_url = {:?}\nplugin_paths = {{ {:?},", daemon.url(""), repository("lua"));
+            self.replace("plugin_paths = {", &first);
+        }
         self.install(port);
-        if self.checker != Checker::Stock {
+        if matches!(self.checker, Checker::Roomkey | Checker::RoomkeyAlone) {
             daemon.start();
             self.switch(&daemon);
         }
