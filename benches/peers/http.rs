@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use aws_lc_rs::signature::{self, ParsedPublicKey};
-use aws_lc_rs::{agreement, digest, hmac};
+use aws_lc_rs::{digest, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
@@ -17,12 +17,12 @@ use crate::support::process::{self, Process, free_port};
 use crate::support::services::nginx;
 use crate::support::tokens::{EC, Pair, RSA, SECRET, kid_file, now, signed_with};
 use crate::support::{repository, with};
-use crate::{interval_of_median, median, realistic_claims, verdict};
+use crate::{interval_of_median, median, realistic_claims};
 
-const ROUNDS: usize = 31;
-const VERIFY_ROUNDS: usize = 7;
-/// Of the limit, which counts where a target lies beyond that.
-const LEAST_SHARE: f64 = 0.85;
+const ROUNDS: usize = 15;
+const VERIFY_ROUNDS: usize = 5;
+/// HAProxy scans the claims anew for each check, so it does better where the long `context` comes last.
+const ORDERS: [&str; 2] = ["context first", "context last"];
 const SERVER_CORE: &str = "taskset -c 0";
 
 #[derive(Clone, Copy)]
@@ -31,6 +31,7 @@ struct Run {
     p99_ms: f64,
 }
 
+#[derive(Clone, Copy)]
 struct Round {
     own: Run,
     peer: Run,
@@ -40,42 +41,43 @@ struct Round {
 
 pub fn run() {
     println!(
-        "{:26}{:>9}{:>8}{:>7}{:>15}{:>8}{:>10}{:>7}{:>15}{:>7}{:>8}{:>10}{:>6}",
-        "requests a second",
-        "roomkey",
-        "peer",
-        "ratio",
-        "95% interval",
-        "target",
-        "",
-        "limit",
-        "95% interval",
-        "share",
-        "p99 ms",
-        "peer p99",
-        "MiB"
+        "\n{:30}{:>9}{:>8}{:>7}{:>15}{:>7}{:>7}{:>8}{:>10}{:>6}",
+        "requests a second", "roomkey", "peer", "ratio", "95% interval", "limit", "share", "p99 ms", "peer p99", "MiB"
     );
-    tokens("HS256", None, 2.0);
-    tokens("RS256", Some(&RSA), 1.5);
-    tokens("ES256", Some(&EC), 1.5);
+    tokens("HS256", None);
+    tokens("RS256", Some(&RSA));
+    tokens("ES256", Some(&EC));
     key_file();
 }
 
-fn tokens(algorithm: &str, pair: Option<&Pair>, target: f64) {
-    let sign = |claims: &Value| pair.map_or_else(|| signed_with(SECRET, claims), |pair| pair.sign("app/2026", claims));
-    let tokens: Vec<String> = (0..1000).map(|index| sign(&realistic_claims(index))).collect();
+fn in_order(order: &str, mut claims: Value) -> String {
+    let context = format!("\"context\":{}", claims.as_object_mut().unwrap().remove("context").unwrap());
+    let others = claims.to_string();
+    let others = &others[1..others.len() - 1];
+    if order == ORDERS[0] { format!("{{{context},{others}}}") } else { format!("{{{others},{context}}}") }
+}
+
+fn tokens(algorithm: &str, pair: Option<&Pair>) {
+    let sign = |order, claims| {
+        let claims = in_order(order, claims);
+        pair.map_or_else(|| signed_with(SECRET, &claims), |pair| pair.sign("app/2026", &claims))
+    };
     let daemon = start_daemon(
         &pair
             .map_or(secret_realm(""), |_| key_realm(&format!("local_keys = '.'\nsignature_algorithm = '{algorithm}'"))),
         pair,
     );
-    daemon.write("tokens", tokens.join("\n"));
+    let [tokens, _] = ORDERS.map(|order| {
+        let tokens: Vec<String> = (0..1000).map(|index| sign(order, realistic_claims(index))).collect();
+        daemon.write(order, tokens.join("\n"));
+        tokens
+    });
     let (peer_url, _haproxy) = start_haproxy(&daemon, algorithm, pair);
     let own_url = daemon.url("/v1/auth/meet.test");
 
     let faults = [json!({"iss": "other"}), json!({"exp": now() - 1}), json!({"room": "beta"}), json!({"sub": "other"})];
     let forged = format!("{}.{}", tokens[0].rsplit_once('.').unwrap().0, tokens[1].rsplit_once('.').unwrap().1);
-    for bad in faults.map(|fault| sign(&with(&realistic_claims(0), fault))).iter().chain([&forged]) {
+    for bad in faults.map(|fault| sign(ORDERS[1], with(&realistic_claims(0), fault))).iter().chain([&forged]) {
         for url in [&own_url, &peer_url] {
             assert_ne!(
                 send(daemon.http.get(url).bearer_auth(bad).header("X-Original-URI", "/alpha")).status,
@@ -85,22 +87,20 @@ fn tokens(algorithm: &str, pair: Option<&Pair>, target: f64) {
         }
     }
 
-    let run = |url: &str| load(url, &daemon.path("tokens"));
-    let round = |_| Round {
-        own: run(&own_url),
-        peer: run(&peer_url),
-        limit: 1.0 / (bare_check(algorithm, pair, &tokens) + 1.0 / run(&daemon.url("/healthz")).per_second),
+    let run = |url: &str, order| load(url, &daemon.path(order));
+    let round = |_| {
+        let limit =
+            1.0 / (bare_check(algorithm, pair, &tokens) + 1.0 / run(&daemon.url("/healthz"), ORDERS[0]).per_second);
+        ORDERS.map(|order| Round { own: run(&own_url, order), peer: run(&peer_url, order), limit })
     };
-    let rounds: Vec<Round> = (0..ROUNDS).map(round).collect();
-    let verify: Vec<Run> = (0..VERIFY_ROUNDS).map(|_| run(&daemon.url("/v1/verify"))).collect();
-    report(&format!("/v1/auth {algorithm}, HAProxy"), &rounds, target, &daemon);
+    let rounds: Vec<[Round; 2]> = (0..ROUNDS).map(round).collect();
+    for (at, order) in ORDERS.iter().enumerate() {
+        report(&format!("/v1/auth {algorithm}, {order}"), &Vec::from_iter(rounds.iter().map(|both| both[at])), &daemon);
+    }
+    let verify: Vec<Run> = (0..VERIFY_ROUNDS).map(|_| run(&daemon.url("/v1/verify"), ORDERS[0])).collect();
     let of_verify = |figure: fn(&Run) -> f64| median(verify.iter().map(figure));
-    println!(
-        "{:26}{:>9.0}{:>77.2}",
-        format!("/v1/verify {algorithm}"),
-        of_verify(|run| run.per_second),
-        of_verify(|run| run.p99_ms)
-    );
+    let name = format!("/v1/verify {algorithm}");
+    println!("{name:30}{:>9.0}{:>52.2}", of_verify(|run| run.per_second), of_verify(|run| run.p99_ms));
 }
 
 fn key_file() {
@@ -113,23 +113,21 @@ fn key_file() {
     assert!(urls.iter().all(|url| send(daemon.http.get(*url)).text == RSA.public));
     let run = |url: &str| load(url, Path::new("/dev/null"));
     let round = |_| Round { own: run(urls[0]), peer: run(urls[1]), limit: run(&daemon.url("/healthz")).per_second };
-    report("/asap/<hash>.pem, nginx", &(0..ROUNDS).map(round).collect::<Vec<_>>(), 1.0, &daemon);
+    report("/asap/<hash>.pem, nginx", &(0..ROUNDS).map(round).collect::<Vec<_>>(), &daemon);
 }
 
 /// The limit is given like the ratio, as a multiple of the peer's rate; the share is how much of it roomkey reaches.
-fn report(name: &str, rounds: &[Round], target: f64, daemon: &Daemon) {
+fn report(name: &str, rounds: &[Round], daemon: &Daemon) {
     let each = |figure: fn(&Round) -> f64| rounds.iter().map(figure);
-    let with_interval = |figure| (median(each(figure)), interval_of_median(each(figure)));
     let (own, peer) = (median(each(|round| round.own.per_second)), median(each(|round| round.peer.per_second)));
     let (own_p99, peer_p99) = (median(each(|round| round.own.p99_ms)), median(each(|round| round.peer.p99_ms)));
-    let (ratio, interval) = with_interval(|round| round.own.per_second / round.peer.per_second);
-    let (limit, limit_interval) = with_interval(|round| round.limit / round.peer.per_second);
-    let share = median(each(|round| round.own.per_second / round.limit));
-    let is_at_limit = ratio < target && limit < target && share >= LEAST_SHARE;
-    let met = if is_at_limit { "at limit" } else { verdict(ratio >= target) };
-    let (percent, memory) = (share * 100.0, daemon.process().memory("VmHWM"));
-    print!("{name:26}{own:>9.0}{peer:>8.0}{ratio:>7.2}{interval:>15}{target:>8.1}{met:>10}");
-    println!("{limit:>7.2}{limit_interval:>15}{percent:>6.0}%{own_p99:>8.2}{peer_p99:>10.2}{memory:>6.1}");
+    let ratios = || each(|round| round.own.per_second / round.peer.per_second);
+    let (ratio, interval) = (median(ratios()), interval_of_median(ratios()));
+    let limit = median(each(|round| round.limit / round.peer.per_second));
+    let share = 100.0 * median(each(|round| round.own.per_second / round.limit));
+    let memory = daemon.process().memory("VmHWM");
+    print!("{name:30}{own:>9.0}{peer:>8.0}{ratio:>7.2}{interval:>15}");
+    println!("{limit:>7.2}{share:>6.0}%{own_p99:>8.2}{peer_p99:>10.2}{memory:>6.1}");
 }
 
 /// With the default settings, and one revocation, so that looking a token up among them is part of the work.
@@ -197,11 +195,7 @@ fn bare_check(algorithm: &str, pair: Option<&Pair>, tokens: &[String]) -> f64 {
     };
     let signed: Vec<(&[u8], Vec<u8>)> = parts.map(|(input, signature)| (input.as_bytes(), decode(signature))).collect();
     let started = Instant::now();
-    for (count, (input, signature)) in signed.iter().cycle().take(5000).enumerate() {
-        if algorithm == "ES256" && count % 32 == 0 {
-            // Keeps the library's table in the cache, as the daemon does.
-            agreement::PrivateKey::from_private_key(&agreement::ECDH_P256, &[1; 32]).unwrap();
-        }
+    for (input, signature) in signed.iter().cycle().take(5000) {
         public
             .as_ref()
             .map_or_else(

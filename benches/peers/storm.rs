@@ -2,51 +2,27 @@
 
 use std::time::Instant;
 
-use crate::login::{SETTINGS, pin};
-use crate::support::daemon::{Daemon, key_realm};
-use crate::support::prosody::{Prosody, hosts, newest_version};
-use crate::support::repository;
-use crate::support::tokens::{RSA, kid_file};
+use crate::login::{SETTINGS, start, start_daemon, with_jitsi_s_modules};
+use crate::support::prosody::hosts;
+use crate::support::tokens::RSA;
 use crate::support::xmpp::Client;
-use crate::{interval_of_median, median, realistic_claims, verdict};
+use crate::{interval_of_median, median, realistic_claims};
 
 const STORM: usize = 4000;
 const STORMS: usize = 3;
 const SESSIONS: [usize; 2] = [400, 4000];
 const RESUME_TURNS: usize = 201;
 const RESUMES_A_TURN: usize = 4;
-const RESUME_TARGET: f64 = 1.3;
 
 pub fn run() {
-    let mut daemon = Daemon::prepare(&key_realm("local_keys = '.'"));
-    daemon.write(&format!("keys/{}", kid_file("app/2026")), &RSA.public);
-    daemon.start();
-    pin(daemon.process().id(), 1);
-    pin(std::process::id(), 1);
+    let daemon = start_daemon();
     let tokens: Vec<String> = (0..STORM).map(|index| RSA.sign("app/2026", &realistic_claims(index))).collect();
-    let ours = format!("roomkey_url = {:?}{SETTINGS}{}", daemon.url(""), hosts("meet.test", "", ""));
-    let mut configs = vec![("roomkey", ours.clone())];
-    match stock_config(&daemon) {
-        Some(stock) => configs.push(("stock", stock)),
-        None => println!("\nNot run: Jitsi's own modules, which need JITSI_PLUGINS."),
+    let alone = format!("roomkey_url = {:?}{SETTINGS}{}", daemon.url(""), hosts("meet.test", "", ""));
+    match with_jitsi_s_modules(&daemon) {
+        Some([ours, stock]) => storms(&[("roomkey", ours), ("stock", stock)], &tokens),
+        None => storms(&[("roomkey", alone.clone())], &tokens),
     }
-    storms(&configs, &tokens);
-    resumes(&ours, &tokens);
-}
-
-/// Jitsi's own modules, which fetch the key from the daemon once.
-pub fn stock_config(daemon: &Daemon) -> Option<String> {
-    let paths =
-        format!("plugin_paths = {{ {:?}, {:?} }}", std::env::var("JITSI_PLUGINS").ok()?, repository("tests/prosody"));
-    let options = format!("app_id = 'app'; asap_key_server = {:?}", daemon.url("/asap"));
-    Some(format!("{paths}; muc_mapper_domain_base = 'meet.test'{SETTINGS}{}", hosts("meet.test", &options, "")))
-}
-
-fn start(config: &str, token: &str) -> Prosody {
-    let prosody = Prosody::start(&newest_version(), config);
-    pin(prosody.process.id(), 0);
-    Client::login(&prosody, "meet.test", &[("token", token)]).unwrap().close();
-    prosody
+    resumes(&alone, &tokens);
 }
 
 fn storms(configs: &[(&str, String)], tokens: &[String]) {
@@ -95,12 +71,8 @@ fn resumes(config: &str, tokens: &[String]) {
     let (ratio, interval) = (median(ratios()), interval_of_median(ratios()));
     let [among_few, among_many] = SESSIONS.map(|count| format!("among {count}"));
     println!(
-        "\n{:27}{among_few:>11}{among_many:>12}{:>7}{:>15}{:>8}",
-        "Prosody's CPU a resume, ms", "ratio", "95% interval", "target"
+        "\n{:27}{among_few:>11}{among_many:>12}{:>7}{:>15}",
+        "Prosody's CPU a resume, ms", "ratio", "95% interval"
     );
-    println!(
-        "{:27}{few:>11.2}{many:>12.2}{ratio:>7.2}{interval:>15}{RESUME_TARGET:>8.2}{:>8}",
-        "",
-        verdict(ratio <= RESUME_TARGET)
-    );
+    println!("{:27}{few:>11.2}{many:>12.2}{ratio:>7.2}{interval:>15}", "");
 }

@@ -1,5 +1,6 @@
 //! Tokens and keys made without roomkey: keys by `openssl`, signatures by `jsonwebtoken`.
 
+use std::fmt::Display;
 use std::path::Path;
 use std::sync::LazyLock;
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -42,11 +43,11 @@ pub fn token(changes: Value) -> String {
     signed_with(SECRET, &claims(changes))
 }
 
-pub fn signed_with(secret: impl AsRef<[u8]>, claims: &Value) -> String {
+pub fn signed_with(secret: impl AsRef<[u8]>, claims: &impl Display) -> String {
     sign(&json!({"alg": "HS256", "typ": "JWT"}), claims, &EncodingKey::from_secret(secret.as_ref()).unwrap())
 }
 
-pub fn sign(header: &Value, claims: &Value, key: &EncodingKey) -> String {
+pub fn sign(header: &Value, claims: &impl Display, key: &EncodingKey) -> String {
     let input =
         format!("{}.{}", URL_SAFE_NO_PAD.encode(header.to_string()), URL_SAFE_NO_PAD.encode(claims.to_string()));
     let algorithm = header["alg"].as_str().unwrap().parse().unwrap();
@@ -90,11 +91,11 @@ impl Pair {
         self.sign(kid, &claims(changes))
     }
 
-    pub fn sign(&self, kid: &str, claims: &Value) -> String {
+    pub fn sign(&self, kid: &str, claims: &impl Display) -> String {
         self.sign_with(json!({"kid": kid}), claims)
     }
 
-    pub fn sign_with(&self, header: Value, claims: &Value) -> String {
+    pub fn sign_with(&self, header: Value, claims: &impl Display) -> String {
         sign(&with(&json!({"alg": self.algorithm, "typ": "JWT"}), header), claims, &self.key)
     }
 
