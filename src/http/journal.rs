@@ -51,7 +51,7 @@ impl<'a> Asked<'a> {
     }
 
     /// The room as in its link, else as the token names it, and the user. A forged token says what its maker likes.
-    fn room_and_user(&self, realm: &Realm) -> (Option<String>, Option<String>) {
+    fn room_and_user(&self, realm: &Realm) -> (Option<String>, Vec<String>) {
         let token = self.token.and_then(|token| Unverified::parse(token).ok());
         let claims = token.as_ref().map(|token| &token.untrusted().claims);
         let asked = self.room.map(|name| {
@@ -60,8 +60,7 @@ impl<'a> Asked<'a> {
         });
         let room = asked.or_else(|| Some(json::identifier(claims?.get("room")?)?.into()));
         let User { id, name, email } = claims.map(|claims| realm.config.profile.user(claims)).unwrap_or_default();
-        let known: Vec<String> = [name, email, id].into_iter().flatten().map(|part| text::clip(&part)).collect();
-        (room.as_deref().map(text::clip), (!known.is_empty()).then(|| known.join(", ")))
+        (room, [name, email, id].into_iter().flatten().map(String::from).collect())
     }
 }
 
@@ -99,21 +98,19 @@ impl Journal {
     pub(super) fn note_refusal_of(&self, realm: &Realm, asked: Asked<'_>, refusal: &Refusal) {
         METRICS.verdict_counter(realm.name(), refusal.code().as_str()).inc();
         let (room, user) = asked.room_and_user(realm);
-        self.keep(realm.name(), room, user, refusal);
+        self.keep_refusal(realm.name(), room.as_deref(), &user, refusal);
     }
 
     /// `realm` is empty for a call that reached none.
     pub(super) fn note_refusal(&self, realm: &str, refusal: &Refusal) {
         METRICS.verdict_counter(realm, refusal.code().as_str()).inc();
-        self.keep_refusal(realm, refusal);
+        self.keep_refusal(realm, None, &[], refusal);
     }
 
     /// For the log and the inspector, without counting it as a verdict.
-    pub(super) fn keep_refusal(&self, realm: &str, refusal: &Refusal) {
-        self.keep(realm, None, None, refusal);
-    }
-
-    fn keep(&self, realm: &str, room: Option<String>, user: Option<String>, refusal: &Refusal) {
+    pub(super) fn keep_refusal(&self, realm: &str, room: Option<&str>, user: &[String], refusal: &Refusal) {
+        let names: Vec<String> = user.iter().map(|name| text::clip(name)).collect();
+        let (room, user) = (room.map(text::clip), (!names.is_empty()).then(|| names.join(", ")));
         let (code, reason, hint) = (refusal.code().as_str(), refusal.reason(), refusal.hint());
         let mut latest = lock(&self.latest);
         latest.truncate(LATEST_KEPT - 1);

@@ -18,7 +18,7 @@ use crate::clock;
 use crate::metrics::METRICS;
 use crate::realm::Realm;
 use crate::refusal::{Code, Refusal};
-use crate::sign_in::{Event, Next, SignIn, Step};
+use crate::sign_in::{Event, Known, Next, SignIn, Step};
 
 const LATEST_KEPT: usize = 50;
 
@@ -64,20 +64,21 @@ pub(super) async fn respond(route: Route, call: &Call<'_>) -> Result<Reply, Refu
         Route::Logout => sign_in.logout(headers.get("sec-fetch-dest").is_some_and(|place| place == "iframe")).await,
         Route::BackchannelLogout => return Ok(backchannel_logout(call, realm, sign_in).await),
     };
-    record(call, realm, &step.outcome);
+    record(call, realm, &step.outcome, &step.known);
     to_reply(step, sign_in)
 }
 
 async fn backchannel_logout(call: &Call<'_>, realm: &Realm, sign_in: &SignIn) -> Reply {
-    let outcome = sign_in.backchannel_logout(realm, &call.body).await;
-    record(call, realm, &outcome);
+    let mut known = Known::default();
+    let outcome = sign_in.backchannel_logout(realm, &call.body, &mut known).await;
+    record(call, realm, &outcome, &known);
     let Err(refusal) = outcome else { return reply::json(&json!({})) };
     let error = if refusal.code() == Code::LogoutInvalid { "invalid_request" } else { "temporarily_unavailable" };
     reply::refused(refusal.code().status(), &json!({"error": error, "code": refusal.code()}))
 }
 
 /// These have a metric of their own, so that the internet's noise sets off no alert on the verdicts.
-fn record(call: &Call<'_>, realm: &Realm, outcome: &Result<Event, Refusal>) {
+fn record(call: &Call<'_>, realm: &Realm, outcome: &Result<Event, Refusal>, known: &Known) {
     let realm = realm.name();
     let (label, detail) = match outcome {
         Ok(Event::Started) => ("started", None),
@@ -86,7 +87,7 @@ fn record(call: &Call<'_>, realm: &Realm, outcome: &Result<Event, Refusal>) {
         Ok(Event::LoggedOut(whom)) => ("logged_out", Some(whom)),
         Ok(Event::LogoutRepeated) => ("logout_repeated", None),
         Err(refusal) => {
-            call.app.journal.keep_refusal(realm, refusal);
+            call.app.journal.keep_refusal(realm, known.room.as_deref(), &known.user, refusal);
             (refusal.code().as_str(), None)
         }
     };

@@ -65,7 +65,8 @@ fn assert_opens_one_room(trip: &Trip) {
         };
         for other_tenant in [&tenant, "", "acme", "meet.test"] {
             for other_room in [room, "vault"] {
-                assert_eq!(opens(other_tenant, other_room), (other_tenant, other_room) == (&tenant, room), "{trip:?}");
+                let is_own = other_tenant.replace('.', "_") == tenant && other_room == room;
+                assert_eq!(opens(other_tenant, other_room), is_own, "{trip:?}");
             }
         }
     }

@@ -1,7 +1,7 @@
 //! A person's own logout, and the provider's word that somebody is logged out.
 
 use super::statement::{Expected, SKEW_SECONDS};
-use super::{Event, Next, Page, SignIn, Step, with_query};
+use super::{Event, Known, Next, Page, SignIn, Step, with_query};
 use crate::clock;
 use crate::realm::Realm;
 use crate::refusal::{Code, Refusal};
@@ -19,6 +19,7 @@ impl SignIn {
                 next: Next::Page(Page::logged_out(end_session.clone().ok().flatten(), &config.site_url)),
                 cookies: Vec::new(),
                 outcome: end_session.map(|_| Event::LogoutBegun),
+                known: Known::default(),
             },
             Ok(url) => Step::to(Next::Redirect(url.map_or(site.into(), String::from)), Event::LogoutBegun),
             Err(refusal) => Step::refused(refusal, format!("{}logout", config.url), false),
@@ -26,7 +27,12 @@ impl SignIn {
     }
 
     /// OpenID Connect Back-Channel Logout 1.0. It returns once the revocation is durable.
-    pub(crate) async fn backchannel_logout(&self, realm: &Realm, form: &[u8]) -> Result<Event, Refusal> {
+    pub(crate) async fn backchannel_logout(
+        &self,
+        realm: &Realm,
+        form: &[u8],
+        known: &mut Known,
+    ) -> Result<Event, Refusal> {
         let invalid = |why| {
             Refusal::new(Code::LogoutInvalid, "Invalid logout token")
                 .with_hint(format!("the logout token is not good: {why}"))
@@ -36,6 +42,7 @@ impl SignIn {
             return Err(invalid("the body must be a form with one `logout_token`".into()));
         };
         let claims = self.provider.verify(&token, "logout+jwt").await?.map_err(invalid)?;
+        known.user.extend(claims.get("sub").and_then(|sub| sub.as_str()).map(String::from));
         let provider = self.provider.describe().await?;
         let expected = Expected { issuer: &provider.issuer, client_id: &self.config.client_id, now: clock::now() };
         let logout = expected.logout_token(&claims).map_err(invalid)?;

@@ -5,6 +5,7 @@ use unicode_normalization::UnicodeNormalization;
 use url::Url;
 
 use super::way_back::encode;
+use crate::config::sign_in::SignInConfig;
 use crate::profile::Room;
 use crate::profile::jitsi::{canonical, decode_once};
 use crate::refusal::{Code, Refusal};
@@ -12,6 +13,7 @@ use crate::text::quote;
 
 /// The most that XMPP allows for the first part of a room's address, which holds both names, percent-encoded.
 const LONGEST_ADDRESS: usize = 1023;
+const ROUTES: [&str; 4] = ["start", "callback", "logout", "backchannel-logout"];
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Meeting {
@@ -51,6 +53,20 @@ impl Meeting {
     /// As Jitsi's `config.js` names it to Prosody. Empty outside any tenant.
     pub(crate) fn tenant(&self) -> String {
         self.tenant.replace('.', "_")
+    }
+
+    /// A browser keeps the fragment through a redirect, so from `logout` the token would go on to the provider.
+    pub(super) fn check_is_no_route(&self, config: &SignInConfig) -> Result<(), Refusal> {
+        let link = canonical(&format!("{}{}", config.site_url, self.path()));
+        match ROUTES.iter().any(|route| canonical(&format!("{}{route}", config.url)) == link) {
+            true => Err(unusable("room", &self.room, "has the address of one of sign-in's own routes")),
+            false => Ok(()),
+        }
+    }
+
+    /// `[tenant/]room`, as people read it.
+    pub(super) fn label(&self) -> String {
+        decode_once(&self.path()).into()
     }
 
     /// `[tenant/]room`, percent-encoded.

@@ -51,6 +51,15 @@ pub(crate) struct Step {
     /// `Set-Cookie` values.
     pub(crate) cookies: Vec<String>,
     pub(crate) outcome: Result<Event, Refusal>,
+    pub(crate) known: Known,
+}
+
+/// What was learnt before a refusal, by which an operator finds it.
+#[derive(Default)]
+pub(crate) struct Known {
+    pub(crate) room: Option<String>,
+    /// Name, email and id, as far as the provider has signed for them.
+    pub(crate) user: Vec<String>,
 }
 
 pub(crate) enum Next {
@@ -101,11 +110,12 @@ impl SignIn {
 
 impl Step {
     fn to(next: Next, event: Event) -> Self {
-        Self { next, cookies: Vec::new(), outcome: Ok(event) }
+        Self { next, cookies: Vec::new(), outcome: Ok(event), known: Known::default() }
     }
 
     fn refused(refusal: Refusal, again: String, is_popup: bool) -> Self {
-        Self { next: Next::Page(Page::refusal(&refusal, again, is_popup)), cookies: Vec::new(), outcome: Err(refusal) }
+        let next = Next::Page(Page::refusal(&refusal, again, is_popup));
+        Self { next, cookies: Vec::new(), outcome: Err(refusal), known: Known::default() }
     }
 }
 

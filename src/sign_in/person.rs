@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use crate::config::sign_in::UserClaims;
 use crate::json::Object;
 use crate::text;
 
@@ -55,8 +56,8 @@ impl Person {
                 source.remove("email_verified");
             }
         }
-        userinfo.extend(id_token);
-        Self { claims: userinfo, withheld }
+        fill_in(&mut id_token, userinfo);
+        Self { claims: id_token, withheld }
     }
 
     /// `name` is a claim's whole name, or else a dotted path.
@@ -74,6 +75,12 @@ impl Person {
         self.claims.get("email_verified").is_some_and(|flag| flag == true || flag == "true")
     }
 
+    /// What an operator would know them by.
+    pub(super) fn names(&self, user: &UserClaims) -> Vec<String> {
+        let text = |claim: &String| self.claim(claim)?.as_str().map(String::from);
+        [&user.name, &user.email, &user.id].into_iter().filter_map(text).collect()
+    }
+
     /// For a hint.
     pub(super) fn describe(&self) -> String {
         let shown = self.claims.iter().filter(|(name, _)| !NOT_SHOWN.contains(&name.as_str()));
@@ -83,6 +90,17 @@ impl Person {
             ([], _) => "none".into(),
             (first, []) => first.join(", "),
             (first, rest) => format!("{} and {} more", first.join(", "), rest.len()),
+        }
+    }
+}
+
+/// Within objects too, since a dotted path names a claim as well as a whole name does.
+fn fill_in(claims: &mut Object, more: Object) {
+    for (name, value) in more {
+        match (claims.entry(name).or_insert(Value::Null), value) {
+            (Value::Object(own), Value::Object(more)) => fill_in(own, more),
+            (own @ Value::Null, value) => *own = value,
+            _ => {}
         }
     }
 }

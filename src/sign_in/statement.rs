@@ -14,8 +14,8 @@ use crate::text::{self, Secret, quote};
 
 /// How far the provider's clock may be ahead.
 pub(super) const SKEW_SECONDS: i64 = 60;
-/// An ID token is made after its attempt began, by a clock that may be behind.
-const EARLIEST_BEFORE_START: i64 = 300;
+/// An ID token is made after its attempt began, by a clock that may be behind. Entra also dates it five minutes back.
+const EARLIEST_BEFORE_START: i64 = 600;
 const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
 
 pub(super) struct Expected<'a> {

@@ -5,6 +5,7 @@ use std::fmt;
 use serde_json::Value;
 
 use crate::json::Object;
+use crate::profile::Room;
 use crate::profile::jitsi::{FEATURES, canonical};
 use crate::settings::{ConfigError, Settings};
 use crate::text::{self, quote};
@@ -143,6 +144,12 @@ fn read_names(settings: &Settings, key: &str, normalise: fn(&str) -> String) -> 
     let names = settings.list(key)?.unwrap_or_else(|| vec!["*".into()]);
     if names.is_empty() {
         return Err(settings.error(key, "is empty, so the rule never fits; leave it out for any"));
+    }
+    // A refusing rule that never fits would let everyone through to the next.
+    let is_address = |name: &&String| canonical(name).contains(['/', '\\']) || Room::new(name).tenant().is_some();
+    if let Some(name) = names.iter().find(is_address) {
+        let advice = "give a room's name alone in `rooms`, and its tenant's in `tenants`";
+        return Err(settings.error(key, format!("has {}, which no meeting fits: {advice}", quote(name))));
     }
     let globs = names.iter().map(|name| Some(Glob::parse(name)?.map(normalise)));
     globs.collect::<Option<_>>().ok_or_else(|| settings.error(key, "can have one * in each name, and no more"))

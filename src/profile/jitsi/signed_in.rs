@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 
 use super::Room;
-use super::room::same_name;
 use crate::json::{Fields, Json, Object};
 use crate::refusal::{Checks, Code, Refusal};
 use crate::text::quote;
@@ -74,7 +73,7 @@ pub(crate) fn logout_names(claims: &Fields) -> impl Iterator<Item = &str> {
 /// of the same name with it.
 pub(super) fn check_tenant(claims: &Fields, room: &Room, checks: &mut Checks) {
     let Some(own) = claims.get(SIGN_IN_CLAIM).and_then(|claim| claim.get("tenant")?.as_str()) else { return };
-    let fits = room.tenant().map_or(own.is_empty(), |tenant| !own.is_empty() && same_name(own, tenant));
+    let fits = if own.is_empty() { room.tenant().is_none() } else { room.is_in(own) };
     let outcome = Refusal::unless(fits, Code::DomainMismatch, "Room and token mismatched")
         .map_err(|refusal| refusal.with_hint("A token from sign-in opens one room of one tenant."));
     let show =

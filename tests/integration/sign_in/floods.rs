@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use serde_json::json;
 
-use super::bed::{Bed, Visitor, log_out, state};
-use super::played::query_of;
+use super::bed::{Bed, USUAL_RULES, Visitor, log_out, state};
+use super::played::{Played, query_of};
 use crate::support::tokens::unsigned;
 use crate::support::{at_once, within};
 
@@ -69,4 +69,17 @@ fn logouts_with_made_up_keys_reach_the_provider_at_a_bounded_rate() {
         assert!([400, 503].contains(&log_out(&bed.daemon, &unsigned(&kid.to_string())).status));
     }
     assert!(bed.provider.asked("") as f64 <= 6.0 + started.elapsed().as_secs_f64(), "{:?}", bed.provider.part().asked);
+}
+
+#[test]
+fn starts_and_logouts_reach_a_failing_provider_at_a_bounded_rate() {
+    let provider = Played::start();
+    provider.part().answers = [("/openid-configuration", (500, String::new()))].into();
+    let (bed, started, mut visitor) = (Bed::with(provider, "", USUAL_RULES), Instant::now(), Visitor::new());
+    for kid in 0..200 {
+        assert_eq!(visitor.start(&bed.daemon, "room=alpha").status, 503);
+        assert_eq!(log_out(&bed.daemon, &unsigned(&kid.to_string())).status, 503);
+    }
+    assert!(bed.provider.asked("") as f64 <= 6.0 + started.elapsed().as_secs_f64(), "{:?}", bed.provider.part().asked);
+    assert_eq!(bed.daemon.get("/v1/inspect").body["refusals"][1]["room"], "alpha");
 }

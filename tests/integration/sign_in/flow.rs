@@ -143,3 +143,59 @@ fn the_routes_are_on_both_listeners_and_only_for_a_realm_that_has_sign_in() {
     }
     assert_eq!(send(daemon.http.post(daemon.url(&format!("{ROUTES}/callback")))).status, 405);
 }
+
+#[test]
+fn a_token_opens_its_room_under_the_tenant_of_its_own_link() {
+    let bed = Bed::start();
+    let token = token_in(&bed.sign_in("room=alpha&tenant=acme.corp"));
+    let opens = ["acme.corp", "acme_corp", "acme-corp"].map(|tenant| bed.opens(&token, tenant, "alpha"));
+    assert_eq!(opens, [true, true, false]);
+}
+
+/// A browser keeps the fragment through a redirect, so `logout` would hand the token on to the provider.
+#[test]
+fn no_token_is_sent_to_a_route_of_sign_in() {
+    for (setting, own, other) in [
+        ("", "tenant=_sign-in&room=logout", "room=logout"),
+        ("", "tenant=%255Fsign-in&room=START", "tenant=_sign-in&room=alpha"),
+        ("url = 'https://meet.test'", "room=logout", "tenant=acme&room=logout"),
+        ("site_url = 'https://meet.test/Base'", "tenant=base/_sign-in&room=logout", "tenant=base&room=logout"),
+    ] {
+        let bed = Bed::with(Played::start(), setting, USUAL_RULES);
+        let answer = Visitor::new().start(&bed.daemon, own);
+        assert_eq!(answer.status, 400, "{own}");
+        assert_eq!(bed.sign_in(other).status, 302, "{other}");
+    }
+}
+
+#[test]
+fn a_refusing_rule_sees_what_userinfo_has_within_an_object_of_the_id_token() {
+    let bed = Bed::with(Played::start(), "", &["when = { access.jitsi.roles = 'banned' }\nallow = false", ""]);
+    bed.provider.part().userinfo = json!({"access": {"jitsi": {"roles": ["banned"]}}});
+    for (access, role) in [
+        (json!({"account": {"roles": ["view"]}}), "403"),
+        (json!({"jitsi": {"roles": null}}), "403"),
+        (json!({"jitsi": {"roles": ["staff"]}}), "participant"),
+    ] {
+        assert_eq!(bed.role_of(json!({"access": access})), role, "{access}");
+    }
+}
+
+#[test]
+fn a_refusal_has_its_room_and_its_user_as_far_as_they_are_known() {
+    let bed = Bed::with(Played::start(), "", &["when = { groups = 'nobody' }"]);
+    let latest = |status: u16, answer: crate::support::daemon::Answer| {
+        assert_eq!(answer.status, status);
+        let refusal = bed.daemon.get("/v1/inspect").body["refusals"][0].take();
+        json!([refusal["room"], refusal["user"]])
+    };
+    bed.provider.part().claims = json!({"name": "<absent>"});
+    bed.provider.part().userinfo = json!({"name": "Ada\nL"});
+    let denied = latest(403, bed.sign_in("tenant=acme&room=Team%20Day"));
+    assert_eq!(denied, json!(["acme/team day", "Ada\\u000aL, ada@example.com, ada"]));
+    bed.provider.part().answers = [("/userinfo", (500, String::new()))].into();
+    assert_eq!(latest(503, bed.sign_in("room=alpha")), json!(["alpha", "ada@example.com, ada"]));
+    bed.provider.part().answers = [("/token", (400, String::new()))].into();
+    assert_eq!(latest(401, bed.sign_in("room=alpha")), json!(["alpha", null]));
+    assert_eq!(latest(400, Visitor::new().finish(&bed.daemon, "state=none")), json!([null, null]));
+}

@@ -101,3 +101,16 @@ fn a_bad_logout_is_a_400_and_revokes_nothing() {
     }
     assert_eq!((bed.daemon.verdict(&token), bed.daemon.metric(&["roomkey_revocations"])), ("200".into(), 0.0));
 }
+
+#[test]
+fn a_logout_covers_an_earlier_sign_in_though_the_provider_s_clock_is_behind() {
+    let provider = Played::start();
+    provider.part().discovery = json!({"backchannel_logout_supported": true});
+    let (bed, at_provider) = (Bed::with(provider, "", USUAL_RULES), now() - 120);
+    let token = token_in(&bed.sign_in_as(json!({"iat": at_provider})));
+    assert_eq!(bed.daemon.verdict(&token), "200");
+    let logout = bed.provider.logout_token(json!({"sid": "first", "iat": at_provider + 60}));
+    assert_eq!(log_out(&bed.daemon, &logout).status, 200);
+    assert_ne!(bed.daemon.verdict(&token), "200");
+    assert_eq!(bed.role_of(json!({"iat": at_provider + 61})), "moderator");
+}

@@ -6,7 +6,7 @@ use super::bed::{Bed, USUAL_RULES, Visitor, sign_in_table, token_in};
 use super::played::{CLIENT_SECRET, Played};
 use crate::support::assert_has;
 use crate::support::daemon::{Daemon, secret_realm};
-use crate::support::tokens::{part, signed_with};
+use crate::support::tokens::{now, part, signed_with};
 
 const ABSENT: &str = "<absent>";
 
@@ -154,4 +154,10 @@ fn adfs_has_the_address_in_upn() {
         json!({"email": ABSENT, "email_verified": ABSENT, "upn": "ada@example.com", "unique_name": "CORP\\ada"});
     let user = json!({"id": "ada", "name": "CORP\\ada", "email": "ada@example.com", "moderator": false});
     assert_eq!(part(&token_in(&bed.sign_in_as(claims)), 1)["context"], json!({"user": user}));
+}
+
+#[test]
+fn entra_dates_its_tokens_five_minutes_back_by_a_clock_that_may_be_behind() {
+    let (bed, dated) = (Bed::with(Played::start(), "token_lifetime = 60", USUAL_RULES), now() - 330);
+    assert_eq!(bed.role_of(json!({"iat": dated, "nbf": dated})), "moderator");
 }
