@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::site::Checker::{Roomkey, Stock};
 use super::site::{GUEST_HOST, HOST, MUC, Plan, Site, dial, is_kicked, nick, owns, room, stock_and_switched, switched};
 use crate::support::tokens::token;
-use crate::support::xmpp::{Client, Refused, Transport};
+use crate::support::xmpp::{Client, Refused};
 use crate::support::{assert_has, with, within};
 
 fn moderator(claims: Value) -> String {
@@ -87,20 +87,13 @@ fn a_revoked_moderator_s_rights_pass_to_no_other_token() {
 
         let mut first = site.attend(&leaked);
         let query = [("token", &*plain()), ("previd", &first.enable_resuming()), ("room", "alpha")];
-        let mut heirs = vec![lessened];
-        // To refuse this login, or its binding, would be as good.
-        let mut second = Client::connect(&site.prosody, Transport::WebSocket, "meet.test", &query);
-        if second.authenticate().is_ok()
-            && second.ask("type='set'", "<bind xmlns='urn:ietf:params:xml:ns:xmpp-bind'/>").is_ok()
-        {
-            second.join_as(&room("alpha"), "5ec0d000").unwrap();
-            heirs.push(second);
-        }
+        let mut second = Client::login(&site.prosody, "meet.test", &query).unwrap();
+        second.join_as(&room("alpha"), "5ec0d000").unwrap();
 
         site.daemon.cli("revoke --jti leaked").ok();
         is_kicked(&mut witness);
         is_kicked(&mut first);
-        for heir in &mut heirs {
+        for heir in [&mut lessened, &mut second] {
             within(5.0, "the owner's rights are gone", || !owns(heir, "alpha"));
             assert!(kick(heir, &bystander).is_err());
             assert!(dial(heir, "alpha", "1").is_err());
