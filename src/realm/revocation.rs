@@ -41,7 +41,16 @@ impl Realm {
                 "the revocation must expire in the future; give the time in seconds since 1970",
             ));
         }
-        Ok(describe(self.store()?.revoke(self.revocations_for(targets)?).await?))
+        let mut revocations = self.revocations_for(targets)?;
+        if !targets.user.is_empty() || targets.expires_at.is_some() {
+            // Dated by a slow clock, it would miss the user's latest tokens, or have lapsed on the other nodes.
+            let behind = self.store()?.seconds_behind().await?;
+            for revocation in revocations.iter_mut().filter(|revocation| revocation.kind != Kind::Token) {
+                revocation.revoked_at += behind;
+                revocation.expires_at = revocation.expires_at.map(|at| at + behind).filter(|at| *at < u32::MAX.into());
+            }
+        }
+        Ok(describe(self.store()?.revoke(revocations).await?))
     }
 
     pub(crate) async fn undo(&self, targets: &Targets) -> Result<Vec<Value>, Refusal> {
@@ -128,7 +137,7 @@ impl Realm {
                     let what = match hit.kind {
                         Kind::Jti => format!("the jti {}", json::show(token.claims.get("jti"))),
                         Kind::Token => "this token".into(),
-                        Kind::Kid => format!("the kid {}", json::show(token.header.get("kid"))),
+                        Kind::Kid => format!("the kid {}", quote(token.kid().unwrap_or_default())),
                         Kind::User if hit.is_logout => "the sign-in, by a logout at the identity provider,".into(),
                         Kind::User => {
                             let user = self.config.profile.user(&token.claims).id.unwrap_or_default();

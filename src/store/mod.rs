@@ -127,6 +127,12 @@ impl Store {
         self.shared.as_ref()?.survey().await.ok()
     }
 
+    /// How far this machine's clock is behind the one that a fleet has in common.
+    pub(crate) async fn seconds_behind(&self) -> Result<i64, StoreError> {
+        let Some(shared) = &self.shared else { return Ok(0) };
+        Ok(shared.seconds_ahead().await?.max(0))
+    }
+
     /// False until Redis has been read once: till then this node may lack revocations of any age.
     pub(crate) fn is_caught_up(&self) -> bool {
         self.health.was_ever_confirmed()

@@ -32,8 +32,16 @@ pub(super) struct Spend {
 #[derive(Default)]
 pub(super) struct Uses {
     recent: Mutex<Recent>,
-    /// Logins that were refused without Redis's answer, so that it may have spent their `jti`; and since when.
-    abandoned: Mutex<Vec<(Spend, Instant)>>,
+    /// Logins that were refused without Redis's answer, so that it may have spent their `jti`.
+    abandoned: Mutex<Vec<Abandoned>>,
+}
+
+#[derive(Clone)]
+struct Abandoned {
+    spend: Spend,
+    /// Tells it from a retry of the same session, which this node or another may admit.
+    attempt: String,
+    since: Instant,
 }
 
 /// This node's latest uses, in order. A copy that goes back loses the newest first, so that one vouches for the rest.
@@ -52,7 +60,7 @@ pub(super) struct Checked {
 }
 
 /// Notes a spend as abandoned unless it is settled, also where its caller is cancelled.
-struct Attempt<'a>(&'a Uses, Option<&'a Spend>);
+struct Attempt<'a>(&'a Uses, Option<(&'a Spend, &'a str)>);
 
 impl Store {
     /// Whether `session` may use the `jti`: it is the first to ask, or it has asked before. An error spends nothing.
@@ -130,25 +138,25 @@ impl Store {
     async fn spend_in(&self, shared: &Shared, spend: &Spend) -> Result<String, Trouble> {
         self.release_abandoned(shared, |abandoned| abandoned.id == spend.id).await?;
         // Asking first means that a frozen Redis is sent nothing that it would act on when it wakes.
-        let (now_ms, holder) = shared.holder_of(spend.id).await?;
+        let (now_ms, holder) = shared.holder_of(spend).await?;
         if let Some(holder) = holder {
             return Ok(holder);
         }
-        let mut attempt = Attempt(&self.uses, Some(spend));
-        let holder = shared.spend(spend, self.leeway(), now_ms).await?;
+        let name = uuid::Uuid::new_v4().simple().to_string();
+        let mut attempt = Attempt(&self.uses, Some((spend, &name)));
+        let holder = shared.spend(spend, &name, self.leeway(), now_ms).await?;
         attempt.1 = None;
-        lock(&self.uses.abandoned).retain(|(other, _)| other.id != spend.id || other.session != spend.session);
         Ok(holder)
     }
 
     async fn release_abandoned(&self, shared: &Shared, wanted: impl Fn(&Spend) -> bool) -> Result<(), Trouble> {
-        let abandoned: Vec<_> = lock(&self.uses.abandoned).iter().filter(|(spend, _)| wanted(spend)).cloned().collect();
-        for (spend, since) in abandoned {
+        let abandoned: Vec<_> = lock(&self.uses.abandoned).iter().filter(|it| wanted(&it.spend)).cloned().collect();
+        for Abandoned { spend, attempt, since } in abandoned {
             let is_final = since.elapsed() > IN_FLIGHT;
             if self.uses.holder_of(spend.id).as_ref() != Some(&spend.session) {
-                shared.release(&spend).await?;
+                shared.release(&spend, &attempt).await?;
             }
-            lock(&self.uses.abandoned).retain(|(other, at)| !is_final || (other.id, *at) != (spend.id, since));
+            lock(&self.uses.abandoned).retain(|other| !is_final || other.attempt != attempt);
         }
         Ok(())
     }
@@ -199,6 +207,9 @@ impl Uses {
 
 impl Drop for Attempt<'_> {
     fn drop(&mut self) {
-        lock(&self.0.abandoned).extend(self.1.map(|spend| (spend.clone(), Instant::now())));
+        if let Some((spend, attempt)) = self.1 {
+            let abandoned = Abandoned { spend: spend.clone(), attempt: attempt.into(), since: Instant::now() };
+            lock(&self.0.abandoned).push(abandoned);
+        }
     }
 }

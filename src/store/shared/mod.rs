@@ -59,7 +59,7 @@ pub(crate) struct Survey {
     pub(crate) seconds_ahead: i64,
     /// Set only if Redis may evict.
     pub(crate) eviction_policy: Option<String>,
-    /// Why each of the Sentinels that name no master does not.
+    /// Why each of the Sentinels that name no master does not, and whether some are not listed.
     pub(crate) failing_sentinels: Vec<String>,
 }
 
@@ -126,13 +126,21 @@ impl Shared {
     }
 
     /// Redis's time in milliseconds, and the session that has the `jti`.
-    pub(super) async fn holder_of(&self, id: Id) -> Result<(i64, Option<String>), Trouble> {
-        self.ask("holder", &[id], json!({})).await
+    pub(super) async fn holder_of(&self, spend: &Spend) -> Result<(i64, Option<String>), Trouble> {
+        self.ask("holder", &login_keys(spend.id), json!({"session": spend.session})).await
     }
 
     /// Gives the `jti` to the session if it is free and Redis's time is still about `now_ms`. Returns who has it.
-    pub(super) async fn spend(&self, spend: &Spend, leeway: i64, now_ms: i64) -> Result<String, Trouble> {
-        let call = spending(std::slice::from_ref(spend), leeway, Some(now_ms + SPEND_WITHIN_MS));
+    pub(super) async fn spend(
+        &self,
+        spend: &Spend,
+        attempt: &str,
+        leeway: i64,
+        now_ms: i64,
+    ) -> Result<String, Trouble> {
+        let request =
+            json!({"attempt": attempt, "deadline": now_ms + SPEND_WITHIN_MS, "spends": [terms(spend, leeway)]});
+        let call = call("spend", &login_keys(spend.id), request);
         let (mut holders, connection): (Vec<Option<String>>, Arc<Connection>) = self.link.run(&call).await?;
         match holders.pop().flatten() {
             Some(holder) => Ok(holder),
@@ -142,17 +150,25 @@ impl Shared {
 
     /// Makes sure that Redis knows of these uses, and returns how many it had lost.
     pub(super) async fn respend(&self, spends: &[Spend], leeway: i64) -> Result<usize, Trouble> {
-        let (holders, _): (Vec<Option<String>>, _) = self.link.run(&spending(spends, leeway, None)).await?;
+        let (keys, spends): (Vec<_>, Vec<_>) =
+            spends.iter().map(|spend| (spent_key(spend.id), terms(spend, leeway))).unzip();
+        let holders: Vec<Option<String>> = self.ask("spend", &keys, json!({"spends": spends})).await?;
         Ok(holders.iter().filter(|holder| holder.is_none()).count())
     }
 
-    /// Frees the `jti`, if that session has it.
-    pub(super) async fn release(&self, spend: &Spend) -> Result<(), Trouble> {
-        self.ask("release", &[spend.id], json!({"session": spend.session})).await
+    /// Frees the `jti`, if that attempt spent it and the session has not asked again.
+    pub(super) async fn release(&self, spend: &Spend, attempt: &str) -> Result<(), Trouble> {
+        self.ask("release", &login_keys(spend.id), json!({"session": spend.session, "attempt": attempt})).await
+    }
+
+    /// Of this machine's clock.
+    pub(super) async fn seconds_ahead(&self) -> Result<i64, Trouble> {
+        let now_ms = self.get(&[]).await?.0;
+        Ok(now_ms / 1000 - clock::now())
     }
 
     pub(super) async fn survey(&self) -> Result<Survey, Trouble> {
-        let seconds_ahead = self.get(&[]).await?.0 / 1000 - clock::now();
+        let seconds_ahead = self.seconds_ahead().await?;
         let memory = self.link.info("memory").await;
         let is_bounded = memory.as_ref().and_then(|memory| memory.get::<u64>("maxmemory")).is_some_and(|most| most > 0);
         let policy = memory.and_then(|memory| memory.get::<String>("maxmemory_policy"));
@@ -160,16 +176,15 @@ impl Shared {
         Ok(Survey { seconds_ahead, eviction_policy, failing_sentinels: self.link.failing_sentinels().await })
     }
 
-    async fn ask<T: FromRedisValue>(&self, operation: &str, spent: &[Id], request: Value) -> Result<T, Trouble> {
-        self.link.run(&call(operation, spent, request)).await.map(|(answer, _)| answer)
+    async fn ask<T: FromRedisValue>(&self, operation: &str, keys: &[String], request: Value) -> Result<T, Trouble> {
+        self.link.run(&call(operation, keys, request)).await.map(|(answer, _)| answer)
     }
 }
 
-fn call(operation: &str, spent: &[Id], mut request: Value) -> ScriptInvocation<'static> {
+fn call(operation: &str, keys: &[String], mut request: Value) -> ScriptInvocation<'static> {
     request["fresh_name"] = uuid::Uuid::new_v4().to_string().into();
-    let spent: Vec<String> = spent.iter().map(|id| format!("roomkey:spent:{}", id.to_hex())).collect();
     let mut call = SCRIPT.prepare_invoke();
-    call.key(&KEYS).key(spent).arg(operation).arg(request.to_string());
+    call.key(&KEYS).key(keys).arg(operation).arg(request.to_string());
     call
 }
 
@@ -178,14 +193,18 @@ fn merging(records: &[Record]) -> ScriptInvocation<'static> {
     call("merge", &[], json!({"records": records}))
 }
 
+fn spent_key(id: Id) -> String {
+    format!("roomkey:spent:{}", id.to_hex())
+}
+
+fn login_keys(id: Id) -> [String; 2] {
+    [spent_key(id), format!("roomkey:attempt:{}", id.to_hex())]
+}
+
 /// A key lives for a span and not until a time, so that a Redis whose clock is ahead does not drop it at once.
-fn spending(spends: &[Spend], leeway: i64, deadline: Option<i64>) -> ScriptInvocation<'static> {
-    let describe = |spend: &Spend| {
-        let seconds = spend.drop_at.map(|at| (at - clock::now()).max(KEPT_AFTER_EXPIRY) + leeway);
-        json!({"session": spend.session, "seconds": seconds})
-    };
-    let ids: Vec<Id> = spends.iter().map(|spend| spend.id).collect();
-    call("spend", &ids, json!({"deadline": deadline, "spends": spends.iter().map(describe).collect::<Vec<_>>()}))
+fn terms(spend: &Spend, leeway: i64) -> Value {
+    let seconds = spend.drop_at.map(|at| (at - clock::now()).max(KEPT_AFTER_EXPIRY) + leeway);
+    json!({"session": spend.session, "seconds": seconds})
 }
 
 fn parse(json: &[u8]) -> Result<Record, Trouble> {
@@ -213,8 +232,9 @@ fn unreachable(why: &dyn std::fmt::Display) -> Trouble {
 
 fn refused(answer: &str) -> Trouble {
     let answer = text::one_line(answer);
-    if answer.contains("read only") {
-        Problem::RedisReadOnly.because(format!("Redis is a read-only replica, and not the master: {answer}"))
+    if answer.starts_with("REPLICA") || answer.contains("read only") {
+        Problem::RedisReadOnly
+            .because("Redis is a read-only replica, or one that keeps writes to itself, and not the master")
     } else if answer.contains("maxmemory") {
         Problem::RedisRefusesWrites.because(format!("Redis is out of memory: {answer}"))
     } else {

@@ -26,8 +26,17 @@ pub(super) struct Sentinels {
 
 pub(super) struct Verdict {
     pub(super) master: Address,
-    /// Why it may be out of date. A fail-over takes a majority, so only a majority is sure to know of the last one.
+    /// Why it may be out of date. A majority can fail over without the rest, who then go on naming the old master.
     pub(super) doubt: Option<String>,
+}
+
+/// Ordered by age.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Answer {
+    epoch: u64,
+    master: Address,
+    /// How many Sentinels watch that master, this one included.
+    watchers: usize,
 }
 
 struct Sentinel {
@@ -68,21 +77,31 @@ impl Sentinels {
             failures.join("; ")
         );
         let doubt = (answers.len() <= self.all.len() / 2).then(|| count.clone());
-        answers.into_iter().max().map(|(_, master)| Verdict { master, doubt }).ok_or(count)
+        answers.into_iter().max().map(|Answer { master, .. }| Verdict { master, doubt }).ok_or(count)
     }
 
-    /// Why each of those that name no master does not.
+    /// Why each of those that name no master does not, and whether some are not listed.
     pub(super) async fn failures(&self) -> Vec<String> {
-        let mut failures = Vec::new();
+        let (mut failures, mut watchers) = (Vec::new(), 0);
         for sentinel in &self.all {
-            failures.extend(sentinel.ask(&self.master_name).await.err().map(|error| sentinel.blame(&error)));
+            match sentinel.ask(&self.master_name).await {
+                Ok(answer) => watchers = answer.watchers.max(watchers),
+                Err(error) => failures.push(sentinel.blame(&error)),
+            }
+        }
+        // No cause for doubt in a running node: Sentinels also count those that are gone for good.
+        if watchers > self.all.len() {
+            failures.push(format!(
+                "redis_sentinels lists {} of the {watchers} Sentinels, so a node can miss a fail-over; if the rest are gone, run SENTINEL RESET",
+                self.all.len()
+            ));
         }
         failures
     }
 }
 
 impl Sentinel {
-    async fn ask(&self, name: &str) -> RedisResult<(u64, Address)> {
+    async fn ask(&self, name: &str) -> RedisResult<Answer> {
         let kept = lock(&self.connection).clone();
         if let Some(connection) = kept {
             match ask_over(connection, name).await {
@@ -107,9 +126,10 @@ impl Sentinel {
 }
 
 /// During a fail-over, `MASTER` has the new epoch with the old address. So the address is asked for after it.
-async fn ask_over(mut connection: MultiplexedConnection, name: &str) -> RedisResult<(u64, Address)> {
+async fn ask_over(mut connection: MultiplexedConnection, name: &str) -> RedisResult<Answer> {
     let state: HashMap<String, String> =
         redis::cmd("SENTINEL").arg("MASTER").arg(name).query_async(&mut connection).await?;
-    let address = redis::cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(name).query_async(&mut connection).await?;
-    Ok((state.get("config-epoch").and_then(|epoch| epoch.parse().ok()).unwrap_or(0), address))
+    let master = redis::cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(name).query_async(&mut connection).await?;
+    let number = |field| state.get(field).and_then(|text| text.parse::<u64>().ok()).unwrap_or(0);
+    Ok(Answer { epoch: number("config-epoch"), master, watchers: number("num-other-sentinels") as usize + 1 })
 }

@@ -7,16 +7,18 @@
 -- digest   the ids by bucket and fingerprint, as one score
 -- sums     the sum of the fingerprints in each bucket, their `total`, and the `seq` and `lifetime` that they are true for
 --
--- Nodes of the first release write the first four and know nothing of the last two. So no write touches those:
--- `poll` brings them up to date from the log. The keys after these six are spent jtis.
+-- Nodes of the first release write the first four and know nothing of the last two. So `poll` brings
+-- those up to date from the log. The keys after these six are spent jtis, and for a login the attempt that spent its own.
 local meta, records, log, to_drop, digest, sums = unpack(KEYS, 1, 6)
-local FIRST_SPENT = 7
+local FIRST_SPENT, ATTEMPT = 7, 8
 local request = cjson.decode(ARGV[2])
 
 local VERSION = "1"
 local PAGE = 1000
 -- How many entries of each key every poll checks when nothing is known to be wrong.
 local SAMPLE = 10
+-- For this many seconds, a node can free a jti whose login it had to refuse.
+local ATTEMPT_KEPT = 3600
 -- These three are as in record.rs.
 local SPAN = 2 ^ 40
 local KEPT_AFTER_EXPIRY, UNDO_KEPT = 86400, 30 * 86400
@@ -30,6 +32,9 @@ if version and version ~= VERSION then return redis.error_reply("FORMAT " .. ver
 ---Tries a write that changes nothing, so that it costs no replication and no disk.
 ---@return string? why Redis takes no writes
 local function refusal()
+	-- With `replica-read-only no` a replica takes writes, and keeps them to itself. Scripts cannot call ROLE.
+	local info = redis.pcall("INFO", "replication")
+	if type(info) == "string" and info:find("role:slave", 1, true) then return "REPLICA" end
 	local answer = redis.pcall("HSETNX", meta, "version", VERSION)
 	return type(answer) == "table" and answer.err or nil
 end
@@ -290,6 +295,8 @@ function operations.merge()
 			redis.call("HSET", records, id, cjson.encode(record))
 			schedule_drop(id, record)
 			append(id)
+			-- At once, since the log may be lost before any poll has read it.
+			set_score(id, score_of(id, record))
 		end
 	end
 	return 0
@@ -303,14 +310,27 @@ function operations.purge()
 	return #lapsed
 end
 
-function operations.holder() return { now_ms(), redis.call("GET", KEYS[FIRST_SPENT]) } end
+---A session that asks again is admitted, so an earlier attempt of it may no longer free the jti.
+---@param holder string|false
+---@param session string
+local function supersede(holder, session)
+	if holder ~= session then return end
+	local attempt = redis.call("GET", KEYS[ATTEMPT])
+	if attempt and attempt ~= request.attempt then redis.call("DEL", KEYS[ATTEMPT]) end
+end
+
+function operations.holder()
+	local holder = redis.call("GET", KEYS[FIRST_SPENT])
+	supersede(holder, request.session)
+	return { now_ms(), holder }
+end
 
 ---Gives each free jti to its session, and returns who had each before.
 function operations.spend()
 	local refused = refusal()
 	if refused then return redis.error_reply("REFUSED " .. refused) end
 	-- A request that lay in a buffer while Redis was frozen: its login has been refused by now.
-	if request.deadline ~= cjson.null and now_ms() > request.deadline then return redis.error_reply("LATE it answered too late") end
+	if request.deadline and now_ms() > request.deadline then return redis.error_reply("LATE it answered too late") end
 	local holders = {}
 	for i, spend in ipairs(request.spends) do
 		local key = KEYS[FIRST_SPENT + i - 1]
@@ -318,13 +338,18 @@ function operations.spend()
 		if not holders[i] then
 			redis.call("SET", key, spend.session)
 			if spend.seconds ~= cjson.null then redis.call("EXPIRE", key, whole(spend.seconds)) end
+			if request.attempt then redis.call("SET", KEYS[ATTEMPT], request.attempt, "EX", ATTEMPT_KEPT) end
+		elseif request.attempt then
+			supersede(holders[i], spend.session)
 		end
 	end
 	return holders
 end
 
 function operations.release()
-	return redis.call("GET", KEYS[FIRST_SPENT]) == request.session and redis.call("DEL", KEYS[FIRST_SPENT]) or 0
+	local spent, attempt = KEYS[FIRST_SPENT], KEYS[ATTEMPT]
+	local is_own = redis.call("GET", attempt) == request.attempt and redis.call("GET", spent) == request.session
+	return is_own and redis.call("DEL", spent, attempt) or 0
 end
 
 return operations[ARGV[1]]()

@@ -8,7 +8,7 @@ use super::servers::Server;
 use super::{AT_ONCE, all_refuse, alone, in_fleet, refuses, with_jti};
 use crate::support::daemon::Daemon;
 use crate::support::process::run;
-use crate::support::tokens::now;
+use crate::support::tokens::{now, token};
 use crate::support::{assert_has, pause, repository, within};
 
 pub const FAR: i64 = 400 * 86_400;
@@ -82,4 +82,17 @@ fn the_last_word_counts_whatever_the_clock_of_its_writer() {
         node.restart();
         all_refuse(0.0, [&node], &["j"]);
     }
+}
+
+#[test]
+fn a_revocation_from_a_host_whose_clock_is_behind_covers_what_it_should() {
+    let redis = Server::start();
+    let (node, mut slow) = (Daemon::run(&in_fleet(redis.port)), Daemon::prepare(&in_fleet(redis.port)));
+    let of_ada = |iat| token(json!({"jti": "hers", "iat": iat, "context": {"user": {"id": "ada"}}}));
+    let earlier = of_ada(now() - 1);
+    set_clock(&mut slow, -7200);
+    slow.cli("revoke --user ada").ok();
+    slow.cli("revoke --jti leaked --expires-in 1h").ok();
+    all_refuse(AT_ONCE, [&node], &["leaked"]);
+    assert_eq!([earlier, of_ada(now() + 2)].map(|token| node.verdict(&token)), ["401 revoked", "200"]);
 }

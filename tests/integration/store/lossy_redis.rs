@@ -249,3 +249,53 @@ fn a_login_that_times_out_does_not_burn_its_token() {
     pause(2.5);
     assert_eq!(redis.ask::<Vec<String>>("keys roomkey:spent:*").len(), 4);
 }
+
+#[test]
+fn a_node_frees_only_its_own_attempt_and_not_a_retry_that_another_admitted() {
+    for trap in [Trap::Request, Trap::Answer] {
+        let redis = Server::start();
+        let switch = Switch::to(redis.port);
+        let (node, other) = (Daemon::run(&in_fleet(switch.port)), Daemon::run(&in_fleet(redis.port)));
+        switch.set_trap(trap);
+        assert_eq!(node.login(&with_jti("once"), "first"), "503 store_unavailable");
+        node.process().signal(Signal::STOP);
+        assert_eq!(other.login(&with_jti("once"), "first"), "200");
+        // Or it would put the use back.
+        drop(other);
+        switch.resume();
+        node.process().signal(Signal::CONT);
+        recovers(&node);
+        assert_eq!(node.login(&with_jti("once"), "second"), "401 already_used");
+    }
+}
+
+#[test]
+fn a_replica_that_takes_writes_is_given_none() {
+    let (master, replica) = (Server::start(), Server::start());
+    replica.tell("config set replica-read-only no");
+    let node = Daemon::run(&in_fleet(replica.port));
+    replica.follow(&master);
+    assert_eq!(node.revoke(json!({"jti": "lost"})).verdict(), "503 store_unavailable");
+    assert_eq!(node.login(&with_jti("once"), "first"), "503 store_unavailable");
+    tells(&node, "redis_read_only", false, "not the master");
+    Daemon::prepare(&in_fleet(master.port)).cli("revoke --jti leaked").ok();
+    all_refuse(AT_ONCE, [&node], &["leaked"]);
+    replica.tell("replicaof no one");
+    recovers(&node);
+}
+
+#[test]
+fn a_revocation_that_no_node_has_read_outlives_the_log() {
+    let redis = Server::start();
+    let (node, elsewhere) = (Daemon::run(&in_fleet(redis.port)), Daemon::prepare(&in_fleet(redis.port)));
+    revoke(&node, &["again"]);
+    node.cli("revoke --undo --jti again").ok();
+    pause(1.0);
+    node.process().signal(Signal::STOP);
+    elsewhere.cli("revoke --jti again").ok();
+    redis.tell("del roomkey:log");
+    // So nothing is mended, as in a large store whose audit is far from this entry.
+    redis.tell("config set maxmemory 1");
+    node.process().signal(Signal::CONT);
+    all_refuse(AT_ONCE, [&node], &["again"]);
+}

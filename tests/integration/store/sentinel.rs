@@ -129,3 +129,13 @@ fn nodes_leave_an_old_master_that_runs_on_and_say_when_too_few_sentinels_answer(
     recovers(&nodes[0]);
     revoke(&nodes[0], &["with no replica"]);
 }
+
+#[test]
+fn the_doctor_warns_of_sentinels_that_are_not_listed() {
+    let redis = Watched::start();
+    let warning = "lists 1 of the 3 Sentinels";
+    let doctor = |config: &str| Daemon::prepare(config).cli("doctor --no-prosody").stdout;
+    assert!(!doctor(&redis.config()).contains("WARN  Sentinel"));
+    let only = format!("redis_sentinels = ['redis://:watch@127.0.0.1:{}']", redis.sentinels[0].port);
+    assert_has(doctor(&format!("redis_url = 'redis://:data@Fleet'\n{only}\n{}", alone())), &[warning]);
+}
