@@ -21,6 +21,7 @@ use crate::store::RedisConfig;
 use crate::text::{self, Secret};
 use crate::tls::Authority;
 use crate::{files, limits};
+pub(crate) use docker::TOKEN_OPTIONS;
 use document::Document;
 pub(crate) use keys::KeyConfig;
 pub(crate) use realm::RealmConfig;

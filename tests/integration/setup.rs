@@ -227,6 +227,10 @@ fn what_cannot_be_switched_is_named_and_left_alone() {
                 &["is computed", "site.cfg.lua, line 2", "by hand"][..],
             ),
             (token_site("plugin_paths = { '/jitsi'"), &["prosodyctl cannot use", "site.cfg.lua"]),
+            (
+                "VirtualHost 'a.test'\nauthentication = 'matrix_user_verification'; app_id = 'x'".into(),
+                &["no tokens for roomkey"],
+            ),
             (token_site(USUAL).replace(SECRET, ""), &["would not load", "`app_secret` is empty"]),
             (
                 format!(

@@ -52,6 +52,7 @@ local function describe_hosts()
 			local context = module:context(name);
 			hosts:push({
 				name = name;
+				authentication = context:get_option_string("authentication", "internal_hashed");
 				realm = context:get_option_string("roomkey_realm", name);
 				roomkey_url = context:get_option_string("roomkey_url");
 				roomkey_api_token = context:get_option_string("roomkey_api_token");

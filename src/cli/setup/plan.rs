@@ -217,9 +217,17 @@ fn foreign(source: &Source, config: &Config) -> String {
 }
 
 fn without_tokens(survey: &Survey) -> Failure {
+    if let Some(host) = survey.hosts.iter().find(|host| host.authentication == "matrix_user_verification") {
+        return Failure::Usage(format!(
+            "{} has Matrix check its users, so there are no tokens for roomkey to check. To take tokens as well, use \
+             authentication = \"hybrid_matrix_token\" with an app_id and an app_secret",
+            host.name
+        ));
+    }
     let host = survey.base_domain.as_deref().unwrap_or("meet.example.com");
     Failure::Usage(format!(
-        "no VirtualHost of Prosody's takes tokens. Set these in the site's file, and run setup again:\n\n\
+        "no VirtualHost of Prosody's takes tokens. To have tokens in place of its present logins, set these in the \
+         site's file, and run setup again:\n\n\
          VirtualHost \"{host}\"\n    \
              authentication = \"token\"\n    \
              app_id = \"my_app\"\n    \

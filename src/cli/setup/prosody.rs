@@ -50,6 +50,7 @@ pub(super) struct Folder {
 #[derive(Deserialize)]
 pub(super) struct Host {
     pub(super) name: String,
+    pub(super) authentication: String,
     pub(super) realm: String,
     pub(super) roomkey_url: Option<String>,
     pub(super) roomkey_api_token: Option<String>,

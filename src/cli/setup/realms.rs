@@ -6,22 +6,11 @@ use toml_edit::{DocumentMut, Item, Key, TableLike, Value};
 
 use super::changes::Change;
 use crate::cli::{Failure, tell};
-use crate::config::{Source, read_secret_file};
+use crate::config::{Source, TOKEN_OPTIONS, read_secret_file};
 use crate::{files, text};
 
 pub(super) const USUAL_FILE: &str = "/etc/roomkey/roomkey.toml";
 const USUAL_START: &str = include_str!("../../../deploy/debian/roomkey.toml");
-/// Left over in a realm, each of these decides in place of what Prosody has now.
-const OVERRULING: [&str; 8] = [
-    "asap_key_server",
-    "cache_keys_url",
-    "signature_algorithm",
-    "asap_accepted_issuers",
-    "asap_accepted_audiences",
-    "asap_require_room_claim",
-    "allow_empty_token",
-    "enable_domain_verification",
-];
 
 pub(super) struct Merged {
     pub(super) change: Change,
@@ -90,7 +79,8 @@ fn update<'a>(
             None => replace_twin(realm, key, value),
         }
     }
-    for key in OVERRULING.iter().filter(|key| realm.contains_key(key) && options.iter().all(|(set, _)| set != *key)) {
+    for key in TOKEN_OPTIONS.iter().filter(|key| realm.contains_key(key) && options.iter().all(|(set, _)| set != *key))
+    {
         tell(format!("note: {heading} keeps its `{key}`, which Prosody does not set"));
     }
     set

@@ -2,7 +2,8 @@
 
 use serde_json::Value;
 
-const TOKEN_OPTIONS: [&str; 17] = [
+/// Those of Jitsi's own modules.
+pub(crate) const TOKEN_OPTIONS: [&str; 17] = [
     "app_id",
     "app_secret",
     "asap_key_server",

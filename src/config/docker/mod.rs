@@ -11,6 +11,7 @@ use super::document::Document;
 use super::{Source, Variables};
 use crate::settings::{ConfigError, Origin, Settings};
 use crate::text;
+pub(crate) use lua::TOKEN_OPTIONS;
 
 const FLAGS: [(&str, &str); 2] =
     [("allow_empty_token", "JWT_ALLOW_EMPTY"), ("enable_domain_verification", "JWT_ENABLE_DOMAIN_VERIFICATION")];
