@@ -190,6 +190,19 @@ fn a_site_without_plugin_paths_gets_one_and_a_stale_address_is_overruled() {
 }
 
 #[test]
+fn undo_takes_out_a_shim_that_was_put_in_by_hand() {
+    let machine = Machine::new(&newest_version(), "", "");
+    machine.daemon.cli("shim by-hand").ok();
+    let paths = |entry: &str| token_site(&format!("plugin_paths = {{\n\t'/own';\n{entry}\t'/jitsi';\n}}"));
+    machine.daemon.write(SITE, paths(&format!("\t'{}';\n", machine.daemon.path("by-hand").display())));
+    machine.setup("--undo").ok();
+    assert_eq!(machine.read(SITE), paths(""));
+    let computed = format!("plugin_paths = {{ '{}' .. '/by-hand' }}", machine.daemon.folder.path().display());
+    machine.daemon.write(SITE, token_site(&computed));
+    machine.refuses("--undo", 2, &["take it out by hand"]);
+}
+
+#[test]
 fn prosody_s_values_win_and_the_rest_of_the_file_stays() {
     let second = "VirtualHost 'jigasi.test'\nauthentication = 'token'; app_id = 'jaas'; asap_key_server = 'https://me:hunter2@keys.test/a'";
     let machine = Machine::new(&newest_version(), "", &format!("{}{second}", token_site(USUAL)));

@@ -132,7 +132,7 @@ pub(super) fn plan_undo(prosody: &Prosody, survey: &Survey, named: Option<&str>)
     }
     let mut result = prosody.survey_drafts(survey, &files)?;
     while let Some(shim) = result.shim_in_force() {
-        if !files.iter_mut().fold(false, |found, file| take_out(file, &shim.path, |_, _| true) || found) {
+        if !files.iter_mut().any(|file| take_out(file, &shim.path, |_, _| true)) {
             return Err(Failure::Usage(format!(
                 "plugin_paths gets {} in a way that setup cannot edit: take it out by hand",
                 shim.path
