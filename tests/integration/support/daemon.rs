@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 use super::process::{Output, Process, free_port, run};
 use super::tokens::SECRET;
-use super::within;
+use super::{open_api, within};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_roomkey");
 
@@ -52,11 +52,19 @@ pub fn http_client() -> Client {
     builder.tls_certs_only([]).build().unwrap()
 }
 
+/// Fails if a daemon's answer is not as `/openapi.json` describes it.
 pub fn send(request: RequestBuilder) -> Answer {
-    let response = request.send().unwrap();
+    let (client, request) = request.build_split();
+    let request = request.unwrap();
+    let asked = open_api::is_checked(&request).then(|| request.try_clone().expect("the body is no stream"));
+    let response = client.execute(request).unwrap();
+    // After a redirect, the answer is another server's.
+    let asked = asked.filter(|asked| asked.url() == response.url());
     let (status, headers) = (response.status().as_u16(), response.headers().clone());
     let text = response.text().unwrap();
-    Answer { status, headers, body: serde_json::from_str(&text).unwrap_or_default(), text }
+    let answer = Answer { status, headers, body: serde_json::from_str(&text).unwrap_or_default(), text };
+    asked.inspect(|asked| open_api::check(asked, &answer));
+    answer
 }
 
 impl Answer {
@@ -107,6 +115,12 @@ impl Daemon {
         let mut command = Command::new("sh");
         command.arg("-c").arg(format!("{}; exec $LAUNCHER \"$0\" serve", self.prelude)).arg(BINARY);
         self.process = Some(Process::serve(self.prepared(&mut command), self.path("roomkey.log"), self.port));
+        // A prelude that starts the daemon itself may start another release.
+        let is_this_build = !self.prelude.ends_with(" serve");
+        let config = fs::read_to_string(self.path("roomkey.toml")).unwrap_or_default();
+        let public = config.lines().filter(|line| line.starts_with("keys_listen"));
+        let public = public.filter_map(|line| line.rsplit(':').next()?.trim_matches(['"', '\'']).parse().ok());
+        public.chain([self.port]).for_each(|port| open_api::set_checked(port, is_this_build));
     }
 
     pub fn stop(&mut self, signal: Signal) -> std::process::ExitStatus {

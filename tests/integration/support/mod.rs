@@ -7,6 +7,7 @@ pub mod jicofo;
 pub mod key_server;
 pub mod line;
 pub mod meeting;
+pub mod open_api;
 pub mod process;
 pub mod prosody;
 pub mod relay;
