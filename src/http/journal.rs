@@ -1,13 +1,12 @@
 //! Where a verdict goes besides the caller: the metrics, the log and the inspector's latest refusals.
 
 use std::collections::VecDeque;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use serde_json::{Value, json};
 
-use super::gather::Gathering;
 use crate::budget::{Budget, lock};
 use crate::jws::Unverified;
 use crate::metrics::METRICS;
@@ -23,7 +22,6 @@ pub(super) struct Journal {
     latest: Mutex<VecDeque<Noted>>,
     /// For each code, so that a flood of one kind hides no other; with the lines left out since the last one.
     log_budgets: Vec<(Budget, AtomicU64)>,
-    gathering: Arc<Gathering>,
 }
 
 /// What a call asked for, by which an operator finds its refusal.
@@ -69,7 +67,6 @@ impl Journal {
         Self {
             latest: Mutex::default(),
             log_budgets: Code::ALL.iter().map(|_| (Budget::new(50, 1.0), 0.into())).collect(),
-            gathering: Gathering::new(),
         }
     }
 
@@ -82,8 +79,7 @@ impl Journal {
     ) -> Result<T, Refusal> {
         let started = Instant::now();
         let verdict = verdict().await;
-        let took = started.elapsed();
-        METRICS.latency.observe(took.as_secs_f64());
+        METRICS.latency.observe(started.elapsed().as_secs_f64());
         match &verdict {
             Ok(_) => {
                 realm.allowed.inc();
@@ -91,7 +87,6 @@ impl Journal {
             }
             Err(refusal) => self.note_refusal_of(realm, asked, refusal),
         }
-        self.gathering.hold(started, took).await;
         verdict
     }
 

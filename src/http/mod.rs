@@ -6,7 +6,6 @@ mod call;
 mod connections;
 mod flat;
 mod forward;
-mod gather;
 mod inspector;
 mod journal;
 mod outlined;

@@ -11,7 +11,7 @@ use x509_cert::der::asn1::UintRef;
 use x509_cert::der::{Decode, Encode};
 use x509_cert::spki::SubjectPublicKeyInfoRef;
 
-use super::{Algorithm, p256_table};
+use super::Algorithm;
 use crate::text::Secret;
 
 const LEAST_RSA_BITS: usize = 2048;
@@ -178,9 +178,6 @@ impl VerifyingKey for PublicKey {
         let key = self.prepared[slot].get_or_init(|| ParsedPublicKey::new(parameters, &self.spki).ok().map(Box::new));
         let Some(key) = key else { return false };
         let Some(hash) = hash_of(algorithm) else { return key.verify_sig(message, signature).is_ok() };
-        if self.kind == KeyKind::Ec(Curve::P256) {
-            p256_table::keep_warm();
-        }
         let mut buffer = [0; LONGEST_ECDSA_DER];
         let signature = match self.kind {
             KeyKind::Ec(curve) => ecdsa_to_der(curve, signature, &mut buffer),

@@ -3,7 +3,6 @@
 mod algorithm;
 mod header;
 mod key;
-mod p256_table;
 mod sign;
 
 use std::borrow::Cow;
