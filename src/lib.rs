@@ -23,12 +23,10 @@
 //!
 //! The asynchronous calls need a Tokio runtime.
 
-mod budget;
+mod base;
 mod cli;
-mod clock;
 mod config;
 mod database;
-mod files;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -36,25 +34,20 @@ mod http;
 mod json;
 mod jws;
 mod keys;
-mod limits;
-mod metrics;
 mod profile;
 mod realm;
 mod refusal;
-mod settings;
 mod sign_in;
 mod store;
-mod text;
-mod tls;
 pub mod vonage;
 
+pub use base::settings::ConfigError;
 #[doc(hidden)]
 pub use cli::main as run_command_line;
 pub use jws::{PrivateKey, Verified};
 pub use profile::{Mint, Request, Room};
 pub use realm::{MintError, Realm, Realms};
 pub use refusal::{Code, Refusal};
-pub use settings::ConfigError;
 
 /// The Rust examples in the manual run as tests.
 #[cfg(doctest)]

@@ -26,10 +26,11 @@
 
 use serde_json::{Value, json};
 
+use crate::base::clock;
 use crate::json::Object;
 use crate::jws::{self, Algorithm, PrivateKey, SigningKey};
 use crate::profile::vonage::{DEFAULT_TTL, claims_for};
-use crate::{Mint, MintError, clock};
+use crate::{Mint, MintError};
 
 /// An entry of the token's ACL.
 #[derive(Debug, Clone, PartialEq)]

@@ -14,8 +14,8 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
+use crate::base::{files, limits, text};
 use crate::config::Source;
-use crate::{files, limits, text};
 
 /// Several daemons may share a file, each with a `--listen` of its own.
 const MOST_DAEMONS: usize = 16;

@@ -6,13 +6,13 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use super::{Failure, print, shell};
+use crate::base::files;
+use crate::base::text::Secret;
 use crate::config::Source;
-use crate::files;
 use crate::jws::{KeyKind, PrivateKey};
 use crate::keys::{KeyFolder, KidHash, SetName};
 use crate::profile::Mint;
 use crate::realm::Realms;
-use crate::text::Secret;
 
 const KID: &str = "dev";
 const ROOM: &str = "demo";

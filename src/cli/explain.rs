@@ -9,12 +9,13 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::{Failure, Outcome, print, print_json, read_argument, tell};
+use crate::base::text;
 use crate::config::{Config, ServerConfig};
+use crate::json;
 use crate::profile::Request;
 use crate::realm::{Explanation, Pasted, Realms};
 use crate::refusal::Check;
 use crate::store::{Store, StoreError};
-use crate::{json, text};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:

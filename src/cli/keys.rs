@@ -6,11 +6,11 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use super::{Failure, Outcome, print, print_json, read_input, tell};
+use crate::base::{clock, files, limits, text};
 use crate::config::Source;
 use crate::jws::{Curve, KeyKind, PrivateKey};
 use crate::keys::{HostedKey, Key, KeyFolder, KidHash, SetName, jwk};
 use crate::refusal::Code;
-use crate::{clock, files, limits, text};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::{Failure, Outcome, parse_seconds, print, print_json, read_input, tell};
+use crate::base::{limits, text};
 use crate::config::{Config, read_secret_file};
 use crate::json::{self, Object};
 use crate::jws::{PrivateKey, SigningKey};
@@ -14,7 +15,6 @@ use crate::profile::jitsi::SitePath;
 use crate::profile::{Mint, Room};
 use crate::realm::{Realm, Realms};
 use crate::refusal::Code;
-use crate::{limits, text};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:

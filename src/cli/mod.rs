@@ -23,11 +23,12 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use crate::MintError;
+use crate::base::settings::ConfigError;
+use crate::base::{files, limits, text};
 use crate::config::{Config, Source};
 use crate::refusal::{Code, Refusal};
-use crate::settings::ConfigError;
 use crate::store::StoreError;
-use crate::{MintError, files, limits, text};
 
 /// Each thread has a heap of its own, and a few already outrun any number of Prosodys.
 const MOST_THREADS: usize = 8;

@@ -7,7 +7,7 @@ use clap::CommandFactory;
 use include_dir::{Dir, include_dir};
 
 use super::{Cli, Failure, Outcome, print, tell};
-use crate::files;
+use crate::base::files;
 
 static SHIM: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/lua");
 

@@ -5,10 +5,10 @@ use std::process::ExitCode;
 use serde_json::{Value, json};
 
 use super::{Failure, Outcome, parse_seconds, print, print_json, read_argument, tell};
+use crate::base::{clock, text};
 use crate::config::Config;
 use crate::realm::{Pasted, Realm, Realms, Targets};
 use crate::store::Store;
-use crate::{clock, text};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("what").required(true).multiple(true).args(["jti", "token", "user", "kid", "id", "list"]))]

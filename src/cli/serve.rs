@@ -10,10 +10,10 @@ use super::control::{self, Order, Report};
 use super::dev::Playground;
 use super::logging::Log;
 use super::{Failure, Outcome, rehearsal};
-use crate::clock;
+use crate::base::clock;
+use crate::base::settings::ConfigError;
 use crate::config::Source;
 use crate::http::{App, Server};
-use crate::settings::ConfigError;
 
 /// A shim reports every two seconds.
 const BETWEEN_REPORTS: Duration = Duration::from_secs(3);

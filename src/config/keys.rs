@@ -6,11 +6,11 @@ use std::sync::Arc;
 use url::Url;
 
 use super::{read_authority, secrets};
+use crate::base::settings::{ConfigError, Settings};
+use crate::base::text::Secret;
+use crate::base::{files, limits};
 use crate::jws::{Algorithm, HmacSecret, PublicKey};
 use crate::keys::{Issuer, Key, SetName, SourceConfig, SourceKind};
-use crate::settings::{ConfigError, Settings};
-use crate::text::Secret;
-use crate::{files, limits};
 
 pub(super) const SETTINGS: &[&str] = &[
     "app_secret",

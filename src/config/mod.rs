@@ -16,11 +16,11 @@ use std::path::{Path, PathBuf};
 
 use tracing::level_filters::LevelFilter;
 
-use crate::settings::{ConfigError, Origin, Settings};
+use crate::base::settings::{ConfigError, Origin, Settings};
+use crate::base::text::{self, Secret};
+use crate::base::tls::Authority;
+use crate::base::{files, limits};
 use crate::store::RedisConfig;
-use crate::text::{self, Secret};
-use crate::tls::Authority;
-use crate::{files, limits};
 pub(crate) use docker::TOKEN_OPTIONS;
 use document::Document;
 pub(crate) use keys::KeyConfig;

@@ -9,12 +9,12 @@ use hyper::header::HeaderName;
 use super::document::Document;
 use super::sign_in::SignInConfig;
 use super::{KeyConfig, Variables, keys, secrets};
+use crate::base::settings::{ConfigError, Origin, Settings};
+use crate::base::text::{self, Secret};
 use crate::database::{Database, Target};
 use crate::keys::{Endpoint, SourceConfig};
 use crate::profile::jitsi::{Jitsi, SitePath};
 use crate::profile::{DIALECTS, Dialect, Profile, Times};
-use crate::settings::{ConfigError, Origin, Settings};
-use crate::text::{self, Secret};
 
 const COMMON: &[&str] = &["profile", "forward_auth_header", "forward_auth_method_header"];
 

@@ -3,10 +3,10 @@
 use std::path::Path;
 
 use super::{read_authority, secrets};
-use crate::settings::{ConfigError, Settings};
+use crate::base::settings::{ConfigError, Settings};
+use crate::base::text::Secret;
+use crate::base::tls::{Authority, Identity};
 use crate::store::RedisConfig;
-use crate::text::Secret;
-use crate::tls::{Authority, Identity};
 
 const NEED_URL: [&str; 4] = ["redis_sentinels", "redis_sentinels_file", "redis_cert_file", "redis_key_file"];
 

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use crate::settings::{ConfigError, Settings, is_placeholder};
-use crate::text::{self, Secret};
-use crate::{files, limits};
+use crate::base::settings::{ConfigError, Settings, is_placeholder};
+use crate::base::text::{self, Secret};
+use crate::base::{files, limits};
 
 /// `key`, or its `_file` form if that is the one given.
 pub(super) fn key_in_use(settings: &Settings, key: &str) -> String {

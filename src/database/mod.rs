@@ -13,10 +13,10 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Error};
 
-use crate::budget::Budget;
+use crate::base::budget::Budget;
+use crate::base::text::{self, quote};
 use crate::profile::tsurugi::Rights;
 use crate::refusal::{Code, Refusal};
-use crate::text::{self, quote};
 use connect::{Failure, Login};
 pub(crate) use target::Target;
 

@@ -11,7 +11,7 @@ use rustls::server::ParsedCertificate;
 use rustls::{DigitallySignedStruct, RootCertStore, SignatureScheme};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::tls::{self, Authority};
+use crate::base::tls::{self, Authority};
 
 pub(super) fn connector(mode: &str, root_file: Option<&str>, base: &Path) -> Result<MakeRustlsConnect, String> {
     let roots = match root_file {

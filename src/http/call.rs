@@ -10,9 +10,9 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{App, Site};
+use crate::base::{limits, text};
 use crate::json::{self, Object, ParseError};
 use crate::refusal::{Code, Refusal};
-use crate::{limits, text};
 
 pub(super) struct Call<'a> {
     pub(super) app: &'a App,

@@ -7,14 +7,15 @@ use std::time::Instant;
 
 use serde_json::{Value, json};
 
-use crate::budget::{Budget, lock};
+use crate::base::budget::{Budget, lock};
+use crate::base::metrics::METRICS;
+use crate::base::{clock, text};
+use crate::json;
 use crate::jws::Unverified;
-use crate::metrics::METRICS;
 use crate::profile::jitsi::decode_once;
 use crate::profile::{Request, Room, User};
 use crate::realm::Realm;
 use crate::refusal::{Code, Refusal};
-use crate::{clock, json, text};
 
 const LATEST_KEPT: usize = 50;
 

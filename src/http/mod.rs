@@ -1,22 +1,11 @@
 //! The daemon: routes that read input, call a realm and write the verdict.
 
-mod admin;
-mod asap;
+mod api;
 mod call;
-mod connections;
-mod flat;
-mod forward;
-mod inspector;
 mod journal;
-mod outlined;
 mod reply;
-mod routes;
 mod server;
-mod session;
-mod shims;
-mod sign_in;
-mod status;
-mod verify;
+mod shim;
 
 use std::collections::HashMap;
 use std::io::ErrorKind;
@@ -24,21 +13,22 @@ use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
 
-use crate::budget::lock;
+use crate::base::budget::lock;
+use crate::base::metrics::METRICS;
+use crate::base::settings::ConfigError;
+use crate::base::text::Secret;
+use crate::base::{clock, files};
 use crate::config::{Config, ServerConfig, read_secret_file};
-use crate::metrics::METRICS;
 use crate::realm::Realms;
-use crate::settings::ConfigError;
 use crate::sign_in::SignIn;
 use crate::store::Store;
-use crate::text::Secret;
-use crate::{clock, files};
-#[cfg(any(test, fuzzing))]
-pub(crate) use flat::decode as decode_flat;
+use api::sign_in;
 use journal::Journal;
 pub(crate) use server::Server;
-pub(crate) use shims::ShimReport;
-use shims::Shims;
+#[cfg(any(test, fuzzing))]
+pub(crate) use shim::flat::decode as decode_flat;
+pub(crate) use shim::reports::ShimReport;
+use shim::reports::Shims;
 
 /// What lasts from the start of the daemon to its stop.
 pub(crate) struct App {

@@ -8,7 +8,7 @@ use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visit
 use serde_json::Number;
 
 use super::{Fields, Json, ParseError};
-use crate::limits;
+use crate::base::limits;
 
 /// Room for the claims of most tokens, so that their list never moves.
 const USUAL_FIELDS: usize = 12;

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::{Fields, Json, show};
-use crate::text;
+use crate::base::text;
 
 /// A field that is not what it must be.
 #[derive(Debug, Clone, PartialEq)]

@@ -9,7 +9,7 @@ use std::fmt;
 
 use serde_json::{Map, Value};
 
-use crate::{limits, text};
+use crate::base::{limits, text};
 
 pub(crate) use compact::{Fields, Json};
 pub(crate) use field::{BadField, Field};

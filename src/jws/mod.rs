@@ -12,8 +12,8 @@ use base64::Engine;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
+use crate::base::limits;
 use crate::json::{self, Fields, Json, Object, ParseError};
-use crate::limits;
 use crate::refusal::{Code, Refusal};
 
 use header::Header;

@@ -15,8 +15,8 @@ use x509_cert::der::{Decode, Encode};
 
 use super::key::to_pem;
 use super::{Algorithm, Curve, KeyKind, PublicKey};
+use crate::base::text::Secret;
 use crate::json::Object;
-use crate::text::Secret;
 
 /// An RSA, EC or Ed25519 key that signs tokens.
 pub struct PrivateKey {

@@ -3,8 +3,8 @@
 use url::Url;
 
 use super::{Endpoint, stray};
+use crate::base::text::{self, quote};
 use crate::json::{self, Object};
-use crate::text::{self, quote};
 
 const WELL_KNOWN: &str = "/.well-known/openid-configuration";
 /// Entra ID's issuer for all organisations has this in place of the token's `tid`.

@@ -10,8 +10,8 @@ use reqwest::{Client, RequestBuilder, Response, StatusCode};
 use url::{Host, Url};
 
 use super::freshness;
-use crate::tls::{self, Authority};
-use crate::{limits, text};
+use crate::base::tls::{self, Authority};
+use crate::base::{limits, text};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 const MOST_REDIRECTS: usize = 5;

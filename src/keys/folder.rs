@@ -14,9 +14,9 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use super::{Key, KidHash, SetName, jwk};
-use crate::budget::lock;
+use crate::base::budget::lock;
+use crate::base::{files, limits};
 use crate::jws::PublicKey;
-use crate::{files, limits};
 
 /// Polled, because no file notification follows the symlink swap of a Kubernetes volume or works over NFS.
 const RESCAN_EVERY: Duration = Duration::from_millis(750);

@@ -7,8 +7,9 @@ use serde_json::Value;
 use x509_cert::der::Decode;
 
 use super::{certificate, jwk, stray};
+use crate::base::text;
+use crate::json;
 use crate::jws::{KeyKind, PrivateKey, PublicKey};
-use crate::{json, text};
 
 const NO_KEY: &str = "it is not a key in PEM, DER or JWK form, nor a certificate";
 

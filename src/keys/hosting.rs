@@ -8,10 +8,10 @@ use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
 use super::{Key, KeyFolder, KidHash};
+use crate::base::text::quote;
+use crate::base::{files, limits};
 use crate::jws::PublicKey;
 use crate::refusal::{Code, Refusal};
-use crate::text::quote;
-use crate::{files, limits};
 
 const LONGEST_KID: usize = 1024;
 

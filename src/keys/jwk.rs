@@ -7,8 +7,9 @@ use base64::engine::general_purpose::{STANDARD_NO_PAD_INDIFFERENT, URL_SAFE_NO_P
 use serde_json::{Value, json};
 
 use super::certificate;
+use crate::base::text;
+use crate::json;
 use crate::jws::{Algorithm, Curve, KeyKind, PublicKey};
-use crate::{json, text};
 
 const UNCOMPRESSED_POINT: u8 = 4;
 

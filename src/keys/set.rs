@@ -5,9 +5,9 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::{Key, Wanted, certificate, jwk, stray};
+use crate::base::text::{self, quote};
 use crate::json::{self, Object, ParseError};
 use crate::jws::{Algorithm, PublicKey};
-use crate::text::{self, quote};
 
 /// Each costs a signature check, which anyone can ask for.
 const MOST_KEYS_TRIED: usize = 4;

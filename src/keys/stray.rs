@@ -1,7 +1,7 @@
 //! Names what was found where a key or a key set was expected, without showing it: it may be a secret.
 
+use crate::base::text;
 use crate::json::{self, Object};
-use crate::text;
 
 /// `None` for what has no better name than "not a key".
 pub(super) fn name(bytes: &[u8]) -> Option<&'static str> {

@@ -6,8 +6,8 @@ use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, HeaderName};
 use percent_encoding::percent_decode_str;
 
+use crate::base::text;
 use crate::refusal::{Code, Refusal};
-use crate::text;
 
 pub(crate) struct Forwarded<'a> {
     pub(super) path: &'a str,

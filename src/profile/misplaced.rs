@@ -1,7 +1,7 @@
 //! Finds a restriction that an order puts where no verifier looks for it.
 
+use crate::base::text::quote;
 use crate::json::Object;
-use crate::text::quote;
 
 /// Verifiers ignore claims that they do not know, so a token that has the `keys` of the claim `home` anywhere else is
 /// unrestricted. The claims in `free` hold the issuer's own data, and may hold anything.

@@ -17,11 +17,11 @@ use std::borrow::Cow;
 
 use serde_json::Value;
 
+use crate::base::settings::{ConfigError, Settings};
+use crate::base::text;
 use crate::json::{self, BadField, Fields, Json, Object};
 use crate::jws::{Algorithm, Content};
 use crate::refusal::{Checks, Code, Refusal};
-use crate::settings::{ConfigError, Settings};
-use crate::text;
 
 pub(crate) use forwarded::Forwarded;
 pub use jitsi::Room;

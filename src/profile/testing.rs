@@ -3,10 +3,10 @@
 use serde_json::{Value, json};
 
 use super::{Dialect, Profile, Request};
+use crate::base::settings::{Origin, Settings};
+use crate::base::text::Secret;
 use crate::jws::{self, Algorithm, SigningKey, Unverified};
 use crate::refusal::{Checks, Code, Refusal};
-use crate::settings::{Origin, Settings};
-use crate::text::Secret;
 
 pub(crate) const NOW: i64 = 1_700_000_000;
 

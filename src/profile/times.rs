@@ -1,9 +1,9 @@
 //! The rules on `exp` and `nbf` that every dialect shares.
 
-use crate::clock;
+use crate::base::clock;
+use crate::base::settings::{ConfigError, Settings};
 use crate::json::{self, Fields, Json};
 use crate::refusal::{Checks, Code, Refusal};
-use crate::settings::{ConfigError, Settings};
 
 /// As seconds this is the year 5138; as milliseconds, 1973.
 const SURELY_MILLISECONDS: f64 = 1e11;

@@ -5,12 +5,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::Realm;
+use crate::base::settings::ConfigError;
+use crate::base::text::{self, quote};
 use crate::config::{self, Config, RealmConfig, Source};
 use crate::keys::{KeyFolder, RemoteSource, SourceConfig};
 use crate::refusal::{Code, Refusal};
-use crate::settings::ConfigError;
 use crate::store::{Store, StoreError};
-use crate::text::{self, quote};
 
 /// Every realm of a configuration file.
 pub struct Realms {

@@ -1,9 +1,9 @@
 //! A key that one of Prosody's modules put on a session, to be used in place of the realm's own.
 
+use crate::base::text::Secret;
 use crate::jws::{HmacSecret, PublicKey};
 use crate::keys::Key;
 use crate::refusal::{Code, Refusal};
-use crate::text::Secret;
 
 pub(crate) enum GivenKey {
     Public(PublicKey),

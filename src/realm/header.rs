@@ -1,10 +1,10 @@
 //! The rules on a token's header. `jwk`, `jku` and `x5u` are never read.
 
 use super::{Circumstances, Realm};
+use crate::base::text::{self, quote};
 use crate::json::{self, Fields, Json};
 use crate::jws::{Algorithm, Content, Unverified};
 use crate::refusal::{Checks, Code, Refusal};
-use crate::text::{self, quote};
 
 impl Realm {
     /// The algorithm to verify with, unless the header rules verifying out.

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::Realm;
-use crate::clock;
+use crate::base::clock;
 use crate::jws::{self, Algorithm, PrivateKey, PublicKey, SigningKey, Unverified};
 use crate::keys::Key;
 use crate::profile::Mint;

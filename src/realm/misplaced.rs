@@ -3,8 +3,8 @@
 use serde_json::Value;
 
 use super::Explanation;
+use crate::base::text::quote;
 use crate::json::{self, Object};
-use crate::text::quote;
 
 /// What issuers write in place of a claim's name, in the form that [`fold`] gives.
 const OTHER_NAMES: [(&str, &[&str]); 8] = [

@@ -18,15 +18,15 @@ use std::sync::Arc;
 
 use prometheus_client::metrics::counter::Counter;
 
-use crate::clock;
+use crate::base::clock;
+use crate::base::metrics::METRICS;
+use crate::base::settings::ConfigError;
 use crate::config::RealmConfig;
 use crate::json::Fields;
 use crate::jws::{Content, Unverified, Verified};
 use crate::keys::{KeyFolder, RemoteSource};
-use crate::metrics::METRICS;
 use crate::profile::{Profile, Request};
 use crate::refusal::{Checks, Code, Refusal};
-use crate::settings::ConfigError;
 use crate::store::Store;
 
 pub use all::Realms;

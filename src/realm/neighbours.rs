@@ -1,12 +1,12 @@
 //! The realms of one Prosody that have a say in each other's tokens: the system's, and a second token host's.
 
 use super::{Circumstances, Realm, Realms};
-use crate::clock;
+use crate::base::clock;
+use crate::base::text::{self, quote};
 use crate::jws::Verified;
 use crate::keys::SourceKind;
 use crate::refusal::{Code, Refusal};
 use crate::store::Kind;
-use crate::text::{self, quote};
 
 impl Realms {
     /// The realm for a module of `site` that has named a key server of its own.

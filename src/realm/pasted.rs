@@ -4,11 +4,11 @@ use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::{Explanation, Realm, Realms};
+use crate::base::text::quote;
 use crate::jws::Unverified;
 use crate::profile::jitsi::SitePath;
 use crate::profile::{Request, Room};
 use crate::refusal::{Check, Refusal};
-use crate::text::quote;
 
 /// Those of the web, of the client's connection, and of Jitsi's apps.
 const SCHEMES: [&str; 7] = ["http", "https", "ws", "wss", "org.jitsi.meet", "jitsi-meet", "intent"];

@@ -4,13 +4,13 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Circumstances, GivenKey, Realm};
-use crate::clock;
+use crate::base::clock;
+use crate::base::text::quote;
 use crate::json::{self, Json};
 use crate::jws::{Content, Unverified, Verified};
 use crate::profile::jitsi::logout_names;
 use crate::refusal::{Checks, Code, Refusal};
 use crate::store::{Id, Kind, Marks, Revocation, Store};
-use crate::text::quote;
 
 /// What to revoke, or to stop revoking.
 #[derive(Default, Deserialize)]

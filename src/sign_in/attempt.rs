@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::trip::Trip;
+use crate::base::text::Secret;
 use crate::config::sign_in::SignInConfig;
 use crate::refusal::{Code, Refusal};
-use crate::text::Secret;
 
 pub(super) const LIFETIME_SECONDS: i64 = 600;
 /// Of all attempts in one `Cookie` header. nginx refuses a header of over 8 KiB, and the site has cookies of its own.

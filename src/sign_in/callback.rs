@@ -3,8 +3,8 @@
 use super::attempt;
 use super::issuer::Issuer;
 use super::provider::bad_answer;
+use crate::base::text::quote;
 use crate::refusal::{Code, Refusal};
-use crate::text::quote;
 
 pub(super) struct Callback {
     pub(super) state: String,

@@ -9,11 +9,11 @@ use super::statement::{Expected, Identity};
 use super::trip::{Client, Start, Trip};
 use super::way_back::WayBack;
 use super::{Event, Known, Next, Page, Person, SignIn, Step, rules, token, with_query};
-use crate::clock;
+use crate::base::clock;
+use crate::base::text::quote;
 use crate::json::Object;
 use crate::realm::Realm;
 use crate::refusal::{Code, Refusal};
-use crate::text::quote;
 
 impl SignIn {
     /// `cookies` is the request's `Cookie` header.

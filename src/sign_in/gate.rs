@@ -10,7 +10,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::attempt;
 use super::provider::unavailable;
-use crate::budget::Budget;
+use crate::base::budget::Budget;
 use crate::refusal::Refusal;
 
 /// Under either burst, so that good sign-ins alone never use a budget up.

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
+use crate::base::text::quote;
 use crate::config::sign_in::TENANT_PLACEHOLDER;
-use crate::text::quote;
 
 /// As discovery gives it.
 #[derive(Debug, Clone, PartialEq)]

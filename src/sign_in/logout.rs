@@ -2,7 +2,7 @@
 
 use super::statement::{Expected, SKEW_SECONDS};
 use super::{Event, Known, Next, Page, SignIn, Step, with_query};
-use crate::clock;
+use crate::base::clock;
 use crate::realm::Realm;
 use crate::refusal::{Code, Refusal};
 

@@ -5,11 +5,11 @@ use unicode_normalization::UnicodeNormalization;
 use url::Url;
 
 use super::way_back::encode;
+use crate::base::text::quote;
 use crate::config::sign_in::SignInConfig;
 use crate::profile::Room;
 use crate::profile::jitsi::{canonical, decode_once};
 use crate::refusal::{Code, Refusal};
-use crate::text::quote;
 
 /// The most that XMPP allows for the first part of a room's address, which holds both names, percent-encoded.
 const LONGEST_ADDRESS: usize = 1023;

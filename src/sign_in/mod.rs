@@ -25,11 +25,11 @@ use std::sync::Arc;
 
 use url::Url;
 
+use crate::base::settings::ConfigError;
 use crate::config::sign_in::SignInConfig;
 use crate::jws::PrivateKey;
 use crate::realm::{Realm, Realms};
 use crate::refusal::{Code, Refusal};
-use crate::settings::ConfigError;
 use attempt::Jar;
 use gate::Gate;
 pub(crate) use meeting::Meeting;

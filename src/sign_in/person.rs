@@ -2,9 +2,9 @@
 
 use serde_json::Value;
 
+use crate::base::text;
 use crate::config::sign_in::UserClaims;
 use crate::json::Object;
-use crate::text;
 
 /// They say nothing of the person, and some hold a credential.
 const NOT_SHOWN: &[&str] = &[

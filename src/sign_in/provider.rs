@@ -11,12 +11,12 @@ use url::Url;
 use super::attempt::Attempt;
 use super::issuer::Issuer;
 use super::way_back::encode;
+use crate::base::text::{self, Secret, quote};
 use crate::config::sign_in::{ClientAuthentication, SignInConfig};
 use crate::json::{self, Json, Object};
 use crate::jws::{Algorithm, HmacSecret, Unverified, VerifyingKey};
 use crate::keys::{Discovery, Endpoint, Miss, Redirects, RemoteSource, Wanted};
 use crate::refusal::{Code, Refusal};
-use crate::text::{self, Secret, quote};
 
 /// Longer than for a key: a person waits, not Prosody, and a code is good for one try.
 const TIMEOUT: Duration = Duration::from_secs(6);

@@ -6,9 +6,9 @@ use unicode_normalization::UnicodeNormalization;
 
 use super::meeting::Meeting;
 use super::person::Person;
+use crate::base::text::{self, quote};
 use crate::config::sign_in::{Choice, Condition, Glob, Rule};
 use crate::refusal::{Code, Refusal};
-use crate::text::{self, quote};
 
 const MOST_RULES_IN_HINT: usize = 20;
 

@@ -8,9 +8,9 @@ use sha2::{Digest, Sha256};
 
 use super::attempt::Attempt;
 use super::issuer::Issuer;
-use crate::clock;
+use crate::base::clock;
+use crate::base::text::{self, Secret, quote};
 use crate::json::Object;
-use crate::text::{self, Secret, quote};
 
 /// How far the provider's clock may be ahead.
 pub(super) const SKEW_SECONDS: i64 = 60;

@@ -5,13 +5,13 @@ use serde_json::{Value, json};
 use super::meeting::Meeting;
 use super::person::Person;
 use super::rules::denied;
+use crate::base::text::quote;
 use crate::config::sign_in::{Rule, SignInConfig};
 use crate::jws::SigningKey;
 use crate::profile::jitsi::{self, SIGN_IN_CLAIM};
 use crate::profile::{Mint, Room};
 use crate::realm::Realm;
 use crate::refusal::{Code, Refusal};
-use crate::text::quote;
 
 // A token travels in URLs, of which nginx takes 8 KiB. Some providers put a whole picture in its claim.
 const LONGEST_ID: usize = 512;

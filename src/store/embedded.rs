@@ -13,7 +13,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Row, Transac
 use super::StoreError;
 use super::record::{Id, Kind, Record, Revocation};
 use super::single_use::Spend;
-use crate::files;
+use crate::base::files;
 
 pub(super) const FILE_NAME: &str = "roomkey.db";
 const FORMAT_VERSION: i64 = 1;
@@ -125,7 +125,7 @@ impl Embedded {
     pub(super) fn check_integrity(&self) -> Result<(), StoreError> {
         let verdict: String =
             self.run(|connection| connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0)))?;
-        if verdict == "ok" { Ok(()) } else { Err(damaged(&self.path, &crate::text::clip(&verdict))) }
+        if verdict == "ok" { Ok(()) } else { Err(damaged(&self.path, &crate::base::text::clip(&verdict))) }
     }
 
     /// The next records written after `seq`.

@@ -12,7 +12,7 @@ use super::health::{Trouble, note_repair};
 use super::local::Local;
 use super::record::{BUCKETS, Id, Record};
 use super::shared::{Place, Poll, Shared};
-use crate::clock;
+use crate::base::clock;
 
 /// Nodes purge at different moments. What another has purged this much earlier is not given back to Redis.
 const PURGE_LEAD: i64 = 3600;

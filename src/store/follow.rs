@@ -13,8 +13,8 @@ use super::shared::Shared;
 use super::single_use::Checked;
 use super::steady_clock::SteadyClock;
 use super::{Store, StoreError};
-use crate::budget::lock;
-use crate::clock;
+use crate::base::budget::lock;
+use crate::base::clock;
 
 const POLL_EVERY: Duration = Duration::from_millis(200);
 const CHECK_EVERY: Duration = Duration::from_secs(1);

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::StoreError;
-use crate::budget::{Budget, lock};
-use crate::metrics::METRICS;
+use crate::base::budget::{Budget, lock};
+use crate::base::metrics::METRICS;
 
 /// A node that has not compared itself with the store for this long no longer knows that it is current.
 const BELIEVED_FOR: Duration = Duration::from_secs(2);

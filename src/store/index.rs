@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::record::{self, BUCKETS, FINGERPRINT_SPAN, Id, Kind, Marks, Record, Revocation, narrow};
-use crate::budget::lock;
+use crate::base::budget::lock;
 
 pub(super) struct Index {
     buckets: Vec<RwLock<Bucket>>,

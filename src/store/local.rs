@@ -13,7 +13,7 @@ use super::embedded::{Embedded, Stored};
 use super::index::Index;
 use super::record::{BUCKETS, Id, Record, Revocation};
 use super::{PAGE, StoreError};
-use crate::budget::lock;
+use crate::base::budget::lock;
 
 /// A file that has lost more rows than this is compared whole.
 const ANCHORS: usize = 256;

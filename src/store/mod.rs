@@ -22,8 +22,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use crate::budget::lock;
-use crate::clock;
+use crate::base::budget::lock;
+use crate::base::clock;
 use crate::refusal::{Code, Refusal};
 use embedded::Embedded;
 use health::Health;

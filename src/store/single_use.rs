@@ -10,7 +10,7 @@ use super::health::{Problem, Trouble, note_repair};
 use super::record::{Id, KEPT_AFTER_EXPIRY, Kind};
 use super::shared::Shared;
 use super::{PAGE, Store, StoreError};
-use crate::budget::lock;
+use crate::base::budget::lock;
 
 /// The two together stay under the 5 s after which the shim has refused the login.
 const REDIS_WITHIN: Duration = Duration::from_secs(3);

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::record::KEPT_AFTER_EXPIRY;
-use crate::{clock, files};
+use crate::base::{clock, files};
 
 const FILE_NAME: &str = "last_seen";
 /// Entries are kept for a day after they lapse, so a clock that is wrong by less deletes nothing that is live.

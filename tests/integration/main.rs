@@ -17,6 +17,7 @@ mod jitsi_site;
 mod join;
 mod key_faults;
 mod key_sets;
+mod layers;
 mod limits;
 mod links;
 mod login;

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use serde::Deserialize;
 
 use super::{Findings, Level, prosody};
+use crate::base::text::{self, Secret};
+use crate::base::tls;
 use crate::config::{Config, Source, read_secret_file};
 use crate::http::ShimReport;
 use crate::realm::Realms;
-use crate::text::{self, Secret};
-use crate::tls;
 
 const WAIT_FOR_SHIM: Duration = Duration::from_secs(5);
 

@@ -3,10 +3,11 @@
 use url::Url;
 
 use super::{Findings, Level};
+use crate::base::limits;
+use crate::base::text::{self, Secret};
+use crate::json;
 use crate::keys::{FetchError, Key, KeySet, KidHash, RemoteSource, SourceKind};
 use crate::realm::Realm;
-use crate::text::{self, Secret};
-use crate::{json, limits};
 
 const UNREACHABLE: &str = "Check the URL and the server; for a private CA, set key_server_ca_file.";
 const MOST_SKIPPED_SHOWN: usize = 10;

@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 
 use super::{Findings, Level, key_sources};
+use crate::base::text::Secret;
 use crate::jws::Algorithm;
 use crate::realm::{Realm, Realms};
-use crate::text::Secret;
 
 /// Secrets from Jitsi's guides and from token debuggers, which every guessing list has.
 const PUBLISHED: [&str; 6] = [

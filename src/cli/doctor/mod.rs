@@ -14,9 +14,9 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{Failure, Outcome, print, print_json, rehearsal};
+use crate::base::text;
 use crate::config::{Config, Source};
 use crate::realm::Realms;
-use crate::text;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

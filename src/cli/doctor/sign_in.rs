@@ -3,14 +3,14 @@
 use std::path::Path;
 
 use super::{Findings, Level};
+use crate::base::settings::parse_boolean;
+use crate::base::{files, limits, text};
 use crate::config::Variables;
 use crate::config::sign_in::SignInConfig;
 use crate::http::ShimReport;
 use crate::keys::KeySet;
 use crate::realm::{Realm, Realms};
-use crate::settings::parse_boolean;
 use crate::sign_in::{Description, SignIn, token};
-use crate::{files, limits, text};
 
 const JICOFO_CONFIG: &str = "/etc/jitsi/jicofo/jicofo.conf";
 

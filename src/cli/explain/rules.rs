@@ -6,13 +6,14 @@ use std::process::ExitCode;
 use serde_json::{Value, json};
 
 use super::Args;
+use crate::base::{clock, limits, text};
 use crate::cli::{Failure, Outcome, print, print_json, read_input};
 use crate::config::Config;
+use crate::json;
 use crate::json::Object;
 use crate::jws::Unverified;
 use crate::realm::Realms;
 use crate::sign_in::{Meeting, Person, rules, token};
-use crate::{clock, json, limits, text};
 
 pub(super) fn run(claims: &str, args: &Args, config: Config) -> Outcome {
     let realms = Realms::passing(config, None)?;

@@ -5,8 +5,8 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
+use crate::base::{files, text};
 use crate::cli::{Failure, print, tell};
-use crate::{files, text};
 
 #[derive(Clone)]
 pub(super) struct Change {

@@ -12,8 +12,8 @@ use tempfile::TempDir;
 
 use super::changes::Change;
 use super::lua;
+use crate::base::{files, text};
 use crate::cli::{Failure, packaging};
-use crate::{files, text};
 
 const MODULE: &str = include_str!("mod_roomkey_survey.lua");
 

@@ -5,9 +5,9 @@ use std::path::Path;
 use toml_edit::{DocumentMut, Item, Key, TableLike, Value};
 
 use super::changes::Change;
+use crate::base::{files, text};
 use crate::cli::{Failure, tell};
 use crate::config::{Source, TOKEN_OPTIONS, read_secret_file};
-use crate::{files, text};
 
 pub(super) const USUAL_FILE: &str = "/etc/roomkey/roomkey.toml";
 const USUAL_START: &str = include_str!("../../../deploy/debian/roomkey.toml");

@@ -7,9 +7,9 @@ use super::changes::Change;
 use super::lua;
 use super::prosody::{Host, Prosody, Survey};
 use super::shim::{PACKAGE_FOLDER, USUAL_FOLDER, is_same_folder};
+use crate::base::text::Secret;
 use crate::cli::{Failure, tell};
 use crate::config::Config;
-use crate::text::Secret;
 
 const USUAL_URL: &str = "http://127.0.0.1:8017";
 

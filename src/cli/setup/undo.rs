@@ -58,7 +58,7 @@ pub(super) async fn check_unused(args: &Args, source: &Source) -> Outcome {
     match reports.iter().flat_map(|report| &report.shim_hosts).next() {
         Some(host) => Err(Failure::Trouble(format!(
             "the running Prosody of {} still asks this daemon. Restart it first, or stop the daemon if its logins may fail",
-            crate::text::clip(host)
+            crate::base::text::clip(host)
         ))),
         None => Ok(ExitCode::SUCCESS),
     }

@@ -9,8 +9,8 @@ use serde_json::Value;
 
 use super::document::Document;
 use super::{Source, Variables};
-use crate::settings::{ConfigError, Origin, Settings};
-use crate::text;
+use crate::base::settings::{ConfigError, Origin, Settings};
+use crate::base::text;
 pub(crate) use lua::TOKEN_OPTIONS;
 
 const FLAGS: [(&str, &str); 2] =
@@ -79,8 +79,8 @@ impl Source {
         let environment = Environment(&self.variables);
         let get = |name| environment.get(name).filter(|_| self.file.is_none());
         let flags = FLAGS.iter().filter_map(|(_, name)| {
-            let value =
-                get(name).filter(|value| to_bool(value) && crate::settings::parse_boolean(value) != Some(true))?;
+            let value = get(name)
+                .filter(|value| to_bool(value) && crate::base::settings::parse_boolean(value) != Some(true))?;
             Some((format!("{name} is {}, which docker-jitsi-meet takes for true", text::quote(value)), "Write 1 or 0."))
         });
         let lists = LISTS

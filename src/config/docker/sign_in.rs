@@ -4,9 +4,9 @@ use std::path::Path;
 
 use super::super::document::Document;
 use super::Environment;
+use crate::base::settings::{ConfigError, Origin, Settings};
+use crate::base::{files, limits, text};
 use crate::json::Object;
-use crate::settings::{ConfigError, Origin, Settings};
-use crate::{files, limits, text};
 
 const VARIABLE: &str = "ROOMKEY_SIGN_IN_FILE";
 

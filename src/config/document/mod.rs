@@ -5,7 +5,7 @@ mod slips;
 use serde_json::Value;
 use toml::de::{DeTable, DeValue};
 
-use crate::settings::{ConfigError, Origin, Settings};
+use crate::base::settings::{ConfigError, Origin, Settings};
 
 pub(super) struct Document {
     pub(super) top: Settings,

@@ -7,12 +7,12 @@ use std::path::Path;
 use url::Url;
 
 use super::{KeyConfig, read_authority, secrets};
+use crate::base::settings::{ConfigError, Settings};
+use crate::base::text::Secret;
+use crate::base::{files, limits};
 use crate::jws::{Algorithm, PrivateKey};
 use crate::keys::{Endpoint, Issuer, Key, SourceConfig};
 use crate::profile::Times;
-use crate::settings::{ConfigError, Settings};
-use crate::text::Secret;
-use crate::{files, limits};
 pub(crate) use rule::{Choice, Condition, Glob, Rule};
 
 /// Stands for the organisation in the issuer of Entra's shared endpoints.

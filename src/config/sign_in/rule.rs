@@ -4,11 +4,11 @@ use std::fmt;
 
 use serde_json::Value;
 
+use crate::base::settings::{ConfigError, Settings};
+use crate::base::text::{self, quote};
 use crate::json::Object;
 use crate::profile::Room;
 use crate::profile::jitsi::{FEATURES, canonical};
-use crate::settings::{ConfigError, Settings};
-use crate::text::{self, quote};
 
 const SETTINGS: &[&str] = &["when", "rooms", "tenants", "allow", "moderator", "features", "trust_unverified_email"];
 

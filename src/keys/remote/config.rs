@@ -2,8 +2,8 @@
 
 use url::Url;
 
+use crate::base::tls::Authority;
 use crate::keys::Issuer;
-use crate::tls::Authority;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) enum SourceKind {

@@ -8,9 +8,9 @@ use std::sync::Mutex;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::budget::{Budget, lock};
+use crate::base::budget::{Budget, lock};
+use crate::base::{files, limits};
 use crate::keys::KidHash;
-use crate::{files, limits};
 
 const FORMAT_VERSION: u32 = 1;
 

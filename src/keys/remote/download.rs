@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::disk_copy::{Copy, DiskCopies};
 use super::entry::{Content, Entry};
 use super::{Miss, RemoteSource, WHOLE};
+use crate::base::metrics::METRICS;
+use crate::base::{limits, text};
 use crate::keys::{FetchError, KidHash};
-use crate::metrics::METRICS;
-use crate::{limits, text};
 
 impl RemoteSource {
     /// Brings back what an earlier run saved, so that the first logins wait for no fetch.

@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::{SourceConfig, SourceKind};
-use crate::budget::lock;
-use crate::clock;
+use crate::base::budget::lock;
+use crate::base::clock;
 use crate::jws::PublicKey;
 use crate::keys::{Discovery, Key, KeySet, freshness, set};
 

@@ -18,9 +18,9 @@ use tokio::sync::Semaphore;
 
 use super::fetch::{Endpoint, Redirects};
 use super::{Discovery, KidHash, Wanted};
-use crate::budget::Budget;
+use crate::base::budget::Budget;
+use crate::base::text;
 use crate::jws::PublicKey;
-use crate::text;
 use disk_copy::DiskCopies;
 use entry::{Content, Entry};
 use misses::Misses;

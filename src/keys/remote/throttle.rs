@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Instant;
 
-use crate::budget::Budget;
+use crate::base::budget::Budget;
 use crate::keys::KidHash;
 
 /// At 50,000 random kids a second, a real one is still remembered after a second four times in five.

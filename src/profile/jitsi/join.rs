@@ -3,9 +3,9 @@
 use super::pattern::Pattern;
 use super::room::{same_name, split_tenant, tenant_as_sent};
 use super::{Jitsi, Room, is_pattern};
+use crate::base::text::{self, quote};
 use crate::json::{self, Fields, Json};
 use crate::refusal::{Checks, Code, Refusal};
-use crate::text::{self, quote};
 
 const MISMATCH: &str = "Room and token mismatched";
 

@@ -3,10 +3,10 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::room::{Room, decode_once, tenant_as_sent};
+use crate::base::settings::{ConfigError, Settings};
+use crate::base::text::quote;
 use crate::profile::forwarded::{segments, uri_invalid};
 use crate::refusal::Refusal;
-use crate::settings::{ConfigError, Settings};
-use crate::text::quote;
 
 /// The client drops these from a path, unless they are percent-encoded.
 const DROPPED: &str = ":?#[]@!$&'()*+,;=<>\"";

@@ -16,11 +16,11 @@ use serde_json::json;
 
 use super::mint::new_jti;
 use super::{Dialect, Forwarded, Marks, Mint, Profile, Request, Times, User};
+use crate::base::settings::{ConfigError, Settings};
+use crate::base::text;
 use crate::json::{self, Fields, Json, Object};
 use crate::jws::Content;
 use crate::refusal::{Checks, Code, Refusal};
-use crate::settings::{ConfigError, Settings};
-use crate::text;
 
 pub(crate) use link::SitePath;
 pub use room::Room;

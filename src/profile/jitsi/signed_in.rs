@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::Room;
+use crate::base::text::quote;
 use crate::json::{Fields, Json, Object};
 use crate::refusal::{Checks, Code, Refusal};
-use crate::text::quote;
 
 /// It can only narrow what a token opens, so it needs no proof of who wrote it.
 pub(crate) const SIGN_IN_CLAIM: &str = "roomkey_sign_in";

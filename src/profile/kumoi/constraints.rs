@@ -6,8 +6,8 @@ use std::collections::HashSet;
 use percent_encoding::percent_decode_str;
 
 use super::request::{Ask, Parameters, read_text};
+use crate::base::text::{self, quote};
 use crate::json::{BadField, Field, Fields};
-use crate::text::{self, quote};
 
 pub(super) const KEYS: [&str; 6] = ["q_check", "h_check", "f_check", "p_check", "scopes", "api_vars"];
 /// The one endpoint for which Kumoi defines a cap, and so what a `count` without a `path` counts.

@@ -14,10 +14,10 @@ use serde_json::json;
 use super::mint::new_jti;
 use super::misplaced::refuse_misplaced;
 use super::{Dialect, Forwarded, Marks, Mint, Profile, Request, Times, User, check_equal, read_request, record_grant};
+use crate::base::text::quote;
 use crate::json::{self, BadField, Field, Fields, Json, Object};
 use crate::jws::{Algorithm, Content};
 use crate::refusal::{Checks, Code, Refusal};
-use crate::text::quote;
 use constraints::Constraints;
 use request::Ask;
 

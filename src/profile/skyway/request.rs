@@ -88,6 +88,6 @@ impl<'a> Ask<'a> {
 
 impl fmt::Display for Ask<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "a grant of {} on {}", crate::text::quote(self.action), self.name)
+        write!(formatter, "a grant of {} on {}", crate::base::text::quote(self.action), self.name)
     }
 }

@@ -1,7 +1,7 @@
 //! Matching a channel, a room or a member by id and name.
 
+use crate::base::text::quote;
 use crate::json::{BadField, Field};
-use crate::text::quote;
 
 const MOST_STARS: usize = 8;
 

@@ -8,11 +8,11 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::{Dialect, Marks, Mint, Profile, Request, Times, User, check_equal, read_request, record_grant};
+use crate::base::settings::{ConfigError, Settings};
+use crate::base::text::quote;
 use crate::json::{self, BadField, Field, Fields, Json, Object};
 use crate::jws::{Algorithm, Content};
 use crate::refusal::{Checks, Code, Refusal};
-use crate::settings::{ConfigError, Settings};
-use crate::text::quote;
 
 const LETTERS: &[&str] = &["a", "r", "w", "d", "D", "x", "t"];
 /// Where the released code names the user, and where the first design did.

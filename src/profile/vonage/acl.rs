@@ -2,9 +2,9 @@
 
 use std::borrow::Cow;
 
+use crate::base::text::quote;
 use crate::json::{BadField, Field, Fields, Json};
 use crate::profile::forwarded::api_segments;
-use crate::text::quote;
 
 const METHODS: &[&str] = &["GET", "POST", "PUT", "PATCH", "DELETE"];
 /// Comparisons allowed for each segment of input. Only a contrived pattern between two `**` needs more.

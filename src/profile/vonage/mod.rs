@@ -11,10 +11,10 @@ use serde_json::{Value, json};
 use super::mint::{new_jti, parse_uuid};
 use super::misplaced::refuse_misplaced;
 use super::{Dialect, Forwarded, Marks, Mint, Profile, Request, Times, User, check_equal, read_request, record_grant};
+use crate::base::text::quote;
 use crate::json::{self, BadField, Field, Fields, Json, Object};
 use crate::jws::{Algorithm, Content};
 use crate::refusal::{Checks, Code, Refusal};
-use crate::text::quote;
 use acl::Acl;
 
 pub(crate) const DEFAULT_TTL: u32 = 900;

@@ -3,8 +3,8 @@
 use redis::{Client, ClientTlsConfig, RedisResult, TlsCertificates};
 use url::Url;
 
-use crate::text::Secret;
-use crate::tls::{Authority, Identity};
+use crate::base::text::Secret;
+use crate::base::tls::{Authority, Identity};
 
 const SENTINEL_PORT: u16 = 26379;
 

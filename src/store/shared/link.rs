@@ -10,7 +10,7 @@ use redis::{AsyncConnectionConfig, FromRedisValue, InfoDict, ScriptInvocation, V
 
 use super::sentinel::{Address, Sentinels};
 use super::{RedisConfig, describe, unreachable};
-use crate::budget::lock;
+use crate::base::budget::lock;
 use crate::store::health::{Problem, Trouble};
 
 const TIMEOUT: Duration = Duration::from_millis(1500);

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use super::health::{Problem, Trouble};
 use super::record::{Id, KEPT_AFTER_EXPIRY, Record};
 use super::single_use::Spend;
-use crate::{clock, text};
+use crate::base::{clock, text};
 use link::{Connection, Link};
 
 pub(crate) use config::RedisConfig;

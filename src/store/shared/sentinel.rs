@@ -12,8 +12,8 @@ use redis::{AsyncConnectionConfig, Client, RedisResult};
 use tokio::task::JoinSet;
 
 use super::RedisConfig;
-use crate::budget::lock;
-use crate::text;
+use crate::base::budget::lock;
+use crate::base::text;
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 

@@ -11,11 +11,11 @@ use hyper::header::{
 use hyper::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
-use super::call::Call;
-use super::reply::{self, Reply};
-use crate::budget::lock;
-use crate::clock;
-use crate::metrics::METRICS;
+use crate::base::budget::lock;
+use crate::base::clock;
+use crate::base::metrics::METRICS;
+use crate::http::call::Call;
+use crate::http::reply::{self, Reply};
 use crate::realm::Realm;
 use crate::refusal::{Code, Refusal};
 use crate::sign_in::{Event, Known, Next, SignIn, Step};
@@ -23,7 +23,7 @@ use crate::sign_in::{Event, Known, Next, SignIn, Step};
 const LATEST_KEPT: usize = 50;
 
 #[derive(Clone, Copy)]
-pub(super) enum Route {
+pub(in crate::http) enum Route {
     Start,
     Callback,
     Logout,
@@ -32,11 +32,11 @@ pub(super) enum Route {
 
 /// The latest sign-ins and logouts, for the inspector. Refusals are with the others, in the journal.
 #[derive(Default)]
-pub(super) struct Latest(Mutex<VecDeque<Value>>);
+pub(in crate::http) struct Latest(Mutex<VecDeque<Value>>);
 
 impl Latest {
     /// Newest first.
-    pub(super) fn all(&self) -> Vec<Value> {
+    pub(in crate::http) fn all(&self) -> Vec<Value> {
         lock(&self.0).iter().cloned().collect()
     }
 
@@ -49,7 +49,7 @@ impl Latest {
     }
 }
 
-pub(super) async fn respond(route: Route, call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) async fn respond(route: Route, call: &Call<'_>) -> Result<Reply, Refusal> {
     let name = call.parameter("realm");
     let (realm, sign_in) = call
         .site

@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::call::Call;
-use super::journal::Asked;
-use super::reply::{self, Reply};
+use crate::http::call::Call;
+use crate::http::journal::Asked;
+use crate::http::reply::{self, Reply};
 use crate::json::Fields;
 use crate::jws::Verified;
 use crate::profile::{Request, Room};
@@ -44,7 +44,7 @@ struct Acls {
     token: String,
 }
 
-pub(super) async fn verify(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) async fn verify(call: &Call<'_>) -> Result<Reply, Refusal> {
     let Verify { realm, token, room, tenant, request } = call.json()?;
     let realm = call.site.realms.select(realm.as_deref())?;
     let request = match (room, tenant.filter(|tenant| !tenant.is_empty()), request) {
@@ -64,7 +64,7 @@ pub(super) async fn verify(call: &Call<'_>) -> Result<Reply, Refusal> {
     Ok(answer(call, realm, asked, || realm.admit(token.as_deref(), request.as_ref()), allowed).await)
 }
 
-pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
     let Login { realm, user, password } = call.json()?;
     let realm = call.site.realms.select(realm.as_deref())?;
     Ok(answer(
@@ -77,7 +77,7 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
     .await)
 }
 
-pub(super) async fn acls(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) async fn acls(call: &Call<'_>) -> Result<Reply, Refusal> {
     let Acls { realm, token } = call.json()?;
     let realm = call.site.realms.select(realm.as_deref())?;
     let asked = Asked::new(Some(&token), None);

@@ -3,18 +3,18 @@
 use hyper::StatusCode;
 use hyper::header::{CACHE_CONTROL, ETAG, HeaderValue, IF_NONE_MATCH};
 
-use super::call::Call;
-use super::reply::{self, Reply};
+use crate::http::call::Call;
+use crate::http::reply::{self, Reply};
 use crate::keys::{Document, KidHash};
 use crate::refusal::{Code, Refusal};
 
-pub(super) fn key(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) fn key(call: &Call<'_>) -> Result<Reply, Refusal> {
     let hash = call.parameters.get("file").and_then(KidHash::from_file_name);
     let hosted = hash.and_then(|hash| call.site.realms.folder.get(set(call), hash)).ok_or_else(not_found)?;
     Ok(serve(call, "application/x-pem-file", hosted.pem()))
 }
 
-pub(super) fn key_set(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) fn key_set(call: &Call<'_>) -> Result<Reply, Refusal> {
     Ok(serve(call, "application/json", &call.site.realms.folder.jwks(set(call)).ok_or_else(not_found)?))
 }
 

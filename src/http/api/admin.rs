@@ -3,19 +3,19 @@
 use hyper::StatusCode;
 use serde_json::{Value, json};
 
-use super::call::{Call, too_large};
-use super::reply::{self, Reply};
+use crate::base::limits;
+use crate::http::call::{Call, too_large};
+use crate::http::reply::{self, Reply};
 use crate::keys::{Key, KidHash, SetName};
-use crate::limits;
 use crate::realm::Targets;
 use crate::refusal::{Code, Refusal};
 
-pub(super) fn list_keys(call: &Call<'_>) -> Reply {
+pub(in crate::http) fn list_keys(call: &Call<'_>) -> Reply {
     let keys: Vec<Value> = call.site.realms.folder.all().iter().map(|hosted| hosted.describe()).collect();
     reply::json(&json!({"keys": keys}))
 }
 
-pub(super) async fn put_key(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) async fn put_key(call: &Call<'_>) -> Result<Reply, Refusal> {
     if call.body.len() > limits::KEY_FILE_BYTES {
         return Err(too_large("Key file", limits::KEY_FILE_BYTES));
     }
@@ -36,7 +36,7 @@ pub(super) async fn put_key(call: &Call<'_>) -> Result<Reply, Refusal> {
     Ok(reply)
 }
 
-pub(super) async fn delete_key(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) async fn delete_key(call: &Call<'_>) -> Result<Reply, Refusal> {
     let hash = call.query("kid").map(|kid| KidHash::of(&kid)).or_else(|| KidHash::from_hex(&call.query("hash")?));
     let hash = hash.ok_or_else(|| Refusal::bad_request("the query needs `kid`, or `hash` as 64 hex digits"))?;
     let (folder, set) = (call.site.realms.folder.clone(), set(call)?);
@@ -45,7 +45,7 @@ pub(super) async fn delete_key(call: &Call<'_>) -> Result<Reply, Refusal> {
     Ok(reply::json(&json!({"deleted": hash.to_string()})))
 }
 
-pub(super) async fn list_revocations(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) async fn list_revocations(call: &Call<'_>) -> Result<Reply, Refusal> {
     let realm = call.site.realms.select(call.query("realm").as_deref())?;
     let after = call.query("after").map_or(Ok(0), |after| after.parse());
     let (page, next) = realm
@@ -54,7 +54,7 @@ pub(super) async fn list_revocations(call: &Call<'_>) -> Result<Reply, Refusal> 
     Ok(reply::json(&json!({"revocations": page, "next": next})))
 }
 
-pub(super) async fn revoke(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) async fn revoke(call: &Call<'_>) -> Result<Reply, Refusal> {
     let targets: Targets = call.json()?;
     let realm = call.site.realms.select(targets.realm.as_deref())?;
     let revocations = realm.revoke(&targets).await?;
@@ -62,7 +62,7 @@ pub(super) async fn revoke(call: &Call<'_>) -> Result<Reply, Refusal> {
     Ok(reply::json(&json!({"revocations": revocations})))
 }
 
-pub(super) async fn undo(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) async fn undo(call: &Call<'_>) -> Result<Reply, Refusal> {
     let targets: Targets = call.json()?;
     let realm = call.site.realms.select(targets.realm.as_deref())?;
     let revocations = realm.undo(&targets).await?;

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use tokio::task::AbortHandle;
 
-use crate::budget::lock;
-use crate::metrics::METRICS;
+use crate::base::budget::lock;
+use crate::base::metrics::METRICS;
 
 pub(super) const SWEEP_EVERY: Duration = Duration::from_millis(250);
 /// From one answer to the head of the next request. It also bounds a client that does not read its answer.

@@ -2,19 +2,19 @@
 
 use serde_json::json;
 
-use super::call::Call;
-use super::reply::{self, Reply};
-use crate::metrics::METRICS;
+use crate::base::metrics::METRICS;
+use crate::http::call::Call;
+use crate::http::reply::{self, Reply};
 
-pub(super) const OPEN_API: &str = include_str!("openapi.json");
+pub(in crate::http) const OPEN_API: &str = include_str!("openapi.json");
 
-pub(super) fn health() -> Reply {
+pub(in crate::http) fn health() -> Reply {
     reply::content("application/json", "{\"status\":\"ok\"}\n")
 }
 
 /// A node that is degraded still answers 200 unless asked with `strict`: an outage of Redis degrades every node, and
 /// taking them all out would end all logins. This route is public, so it names problems and gives no reasons.
-pub(super) fn readiness(call: &Call<'_>) -> Reply {
+pub(in crate::http) fn readiness(call: &Call<'_>) -> Reply {
     let status = call.app.store.status();
     let problems: Vec<_> = status.problems.iter().map(|trouble| trouble.problem).collect();
     let body = |word: &str| json!({"status": word, "current": status.current, "problems": problems});
@@ -26,7 +26,7 @@ pub(super) fn readiness(call: &Call<'_>) -> Reply {
     }
 }
 
-pub(super) fn metrics(call: &Call<'_>) -> Reply {
+pub(in crate::http) fn metrics(call: &Call<'_>) -> Reply {
     let (realms, store) = (&call.site.realms, &call.app.store);
     METRICS.stale_keys.clear();
     for source in realms.sources.values() {
@@ -42,6 +42,6 @@ pub(super) fn metrics(call: &Call<'_>) -> Reply {
     reply::content("application/openmetrics-text; version=1.0.0; charset=utf-8", METRICS.render())
 }
 
-pub(super) fn open_api() -> Reply {
+pub(in crate::http) fn open_api() -> Reply {
     reply::content("application/json", OPEN_API)
 }

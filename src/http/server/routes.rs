@@ -8,10 +8,12 @@ use hyper::header::{ALLOW, HOST, HeaderValue};
 use hyper::http::uri::Authority;
 use hyper::{HeaderMap, Method, Request};
 
-use super::call::{self, Call};
 use super::connections::Activity;
-use super::reply::{self, Reply};
-use super::{App, Site, admin, asap, forward, inspector, session, sign_in, status, verify};
+use crate::http::api::{admin, asap, forward, inspector, sign_in, status, verify};
+use crate::http::call::{self, Call};
+use crate::http::reply::{self, Reply};
+use crate::http::shim::session;
+use crate::http::{App, Site};
 use crate::profile::Forwarded;
 use crate::refusal::{Code, Refusal};
 

@@ -4,9 +4,9 @@ use hyper::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, HeaderValue, REFERRE
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::call::Call;
-use super::reply::{self, Reply};
-use crate::budget::lock;
+use crate::base::budget::lock;
+use crate::http::call::Call;
+use crate::http::reply::{self, Reply};
 use crate::profile::Request;
 use crate::realm::{Pasted, Realm};
 use crate::refusal::Refusal;
@@ -15,12 +15,12 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; c
     form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 const MOST_KEYS_SHOWN: usize = 200;
 
-pub(super) static PAGE: Asset = Asset("text/html; charset=utf-8", include_str!("index.html"));
-pub(super) static SCRIPT: Asset = Asset("text/javascript; charset=utf-8", include_str!("inspector.js"));
-pub(super) static STYLE: Asset = Asset("text/css; charset=utf-8", include_str!("inspector.css"));
+pub(in crate::http) static PAGE: Asset = Asset("text/html; charset=utf-8", include_str!("index.html"));
+pub(in crate::http) static SCRIPT: Asset = Asset("text/javascript; charset=utf-8", include_str!("inspector.js"));
+pub(in crate::http) static STYLE: Asset = Asset("text/css; charset=utf-8", include_str!("inspector.css"));
 
 /// A content type and the content.
-pub(super) struct Asset(&'static str, &'static str);
+pub(in crate::http) struct Asset(&'static str, &'static str);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -34,7 +34,7 @@ struct Explain {
 }
 
 impl Asset {
-    pub(super) fn reply(&self) -> Reply {
+    pub(in crate::http) fn reply(&self) -> Reply {
         let mut reply = reply::content(self.0, self.1);
         let headers = [
             (CONTENT_SECURITY_POLICY, POLICY),
@@ -47,7 +47,7 @@ impl Asset {
     }
 }
 
-pub(super) async fn explain(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) async fn explain(call: &Call<'_>) -> Result<Reply, Refusal> {
     let Explain { realm, token, room, tenant, request } = call.json()?;
     let pasted = Pasted::read(&token);
     let realm = pasted.realm(&call.site.realms, realm.as_deref())?;
@@ -57,7 +57,7 @@ pub(super) async fn explain(call: &Call<'_>) -> Result<Reply, Refusal> {
     Ok(reply::json(&pasted.explain(realm, request.as_ref()).await))
 }
 
-pub(super) fn inspect(call: &Call<'_>) -> Reply {
+pub(in crate::http) fn inspect(call: &Call<'_>) -> Reply {
     let realms = &call.site.realms;
     let hosted: Vec<Value> = realms.folder.all().iter().take(MOST_KEYS_SHOWN).map(|hosted| hosted.describe()).collect();
     let fetched = realms.sources.values().flat_map(|source| {
@@ -69,7 +69,7 @@ pub(super) fn inspect(call: &Call<'_>) -> Reply {
     reply::json(&json!({
         "version": env!("CARGO_PKG_VERSION"),
         "loaded_at_ms": call.site.loaded_at_ms,
-        "now_ms": crate::clock::now_millis(),
+        "now_ms": crate::base::clock::now_millis(),
         "reload_error": *lock(&call.app.reload_error),
         "store": describe_store(&call.app.store),
         "realms": realms.sorted().into_iter().map(describe_realm).collect::<Vec<_>>(),

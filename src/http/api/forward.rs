@@ -7,9 +7,9 @@ use hyper::header::{HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
-use super::call::Call;
-use super::journal::Asked;
-use super::reply::{self, Reply};
+use crate::http::call::Call;
+use crate::http::journal::Asked;
+use crate::http::reply::{self, Reply};
 use crate::profile::{Forwarded, User};
 use crate::realm::Realm;
 use crate::refusal::Refusal;
@@ -25,7 +25,7 @@ static USER_HEADERS: [HeaderName; 3] = [
     HeaderName::from_static("x-auth-user-email"),
 ];
 
-pub(super) async fn authorize(call: &Call<'_>) -> Reply {
+pub(in crate::http) async fn authorize(call: &Call<'_>) -> Reply {
     let journal = &call.app.journal;
     let verdict = match call.site.realms.select(Some(&call.parameter("realm"))) {
         Ok(realm) => admit(call, realm).await,

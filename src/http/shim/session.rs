@@ -3,11 +3,14 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::call::{self, Call};
-use super::journal::Asked;
-use super::reply::{self, Reply};
-use super::shims::ShimReport;
+use super::reports::ShimReport;
 use super::{flat, outlined};
+use crate::base::clock;
+use crate::base::text::quote;
+use crate::http::call::{self, Call};
+use crate::http::journal::Asked;
+use crate::http::reply::{self, Reply};
+use crate::json;
 use crate::json::Fields;
 use crate::jws::Verified;
 use crate::profile::jitsi::Terms;
@@ -15,8 +18,6 @@ use crate::profile::{Profile, Room};
 use crate::realm::{Circumstances, GivenKey, Realm};
 use crate::refusal::{Code, Refusal};
 use crate::store::Marks;
-use crate::text::quote;
-use crate::{clock, json};
 
 const LONGEST_SESSION_ID: usize = 128;
 
@@ -57,7 +58,7 @@ struct Watch {
     modules: Vec<ShimReport>,
 }
 
-pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
     let question = Question::read(call)?;
     let site = jitsi_realm(call, &question.realm)?;
     // Read first: a revocation that comes during the check must still look new to the shim.
@@ -104,7 +105,7 @@ pub(super) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
 }
 
 /// The one route that does not check `exp` and `nbf`.
-pub(super) async fn join(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) async fn join(call: &Call<'_>) -> Result<Reply, Refusal> {
     let question = Question::read(call)?;
     let site = jitsi_realm(call, &question.realm)?;
     let room_site = question.room_realm.as_deref().map_or(Ok(site), |name| jitsi_realm(call, name))?;
@@ -140,7 +141,7 @@ pub(super) async fn join(call: &Call<'_>) -> Result<Reply, Refusal> {
     })
 }
 
-pub(super) fn watch(call: &Call<'_>) -> Result<Reply, Refusal> {
+pub(in crate::http) fn watch(call: &Call<'_>) -> Result<Reply, Refusal> {
     let Watch { mut handles, modules } = call.json()?;
     let (store, generation) = (&call.app.store, call.app.store.generation());
     handles.retain(|handle| Marks::from_handle(handle).is_some_and(|marks| store.find(&marks).is_some()));

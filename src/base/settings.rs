@@ -6,10 +6,9 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::RangeInclusive;
 
-use serde_json::Value;
+use serde_json::{Map, Value};
 
-use crate::json::Object;
-use crate::text;
+use crate::base::text;
 
 /// A fault in the configuration. The text names the place and never holds a secret.
 #[derive(Debug, Clone, PartialEq)]
@@ -115,7 +114,7 @@ impl Settings {
         })
     }
 
-    pub(crate) fn object(&self, key: &str) -> Result<Option<&Object>, ConfigError> {
+    pub(crate) fn object(&self, key: &str) -> Result<Option<&Map<String, Value>>, ConfigError> {
         self.read(key, "a table, such as { name = \"value\" }", |value| value.as_object())
     }
 

@@ -6,11 +6,12 @@ use std::sync::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::budget::lock;
+use crate::base::budget::lock;
+use crate::base::clock;
+use crate::base::text::{self, quote};
+use crate::json;
 use crate::json::Object;
 use crate::realm::{Realm, Realms};
-use crate::text::{self, quote};
-use crate::{clock, json};
 
 const MOST_REPORTS: usize = 4096;
 const LONGEST_NAME: usize = 255;
@@ -87,11 +88,11 @@ impl ShimReport {
 type Sender = (String, String, Option<String>);
 
 #[derive(Default)]
-pub(super) struct Shims(Mutex<HashMap<Sender, ShimReport>>);
+pub(in crate::http) struct Shims(Mutex<HashMap<Sender, ShimReport>>);
 
 impl Shims {
     /// Keeps the report for `doctor`, and gives the warnings that the shim should log.
-    pub(super) fn hear(&self, mut report: ShimReport, realms: &Realms) -> Vec<Value> {
+    pub(in crate::http) fn hear(&self, mut report: ShimReport, realms: &Realms) -> Vec<Value> {
         let realm = realms.select(Some(&report.realm));
         (report.conflicts, report.differences) = match &realm {
             // A guest host that borrows a realm decides about its empty tokens alone, and has no rooms to decide about.
@@ -126,7 +127,7 @@ impl Shims {
         warnings
     }
 
-    pub(super) fn recent(&self) -> Vec<ShimReport> {
+    pub(in crate::http) fn recent(&self) -> Vec<ShimReport> {
         let now = clock::now_millis();
         let mut reports: Vec<ShimReport> =
             lock(&self.0).values().filter(|report| now - report.heard_at_ms < FORGOTTEN_AFTER_MS).cloned().collect();

@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use hyper::HeaderMap;
 use serde_json::{Value, json};
 
+use crate::base::text::Secret;
 use crate::config::RealmConfig;
 use crate::json::Fields;
 use crate::jws::{self, Algorithm, SigningKey, Unverified};
@@ -13,7 +14,6 @@ use crate::keys::{Key, KeySet, jwk};
 use crate::profile::{Forwarded, Request, Room};
 use crate::realm::Pasted;
 use crate::refusal::Checks;
-use crate::text::Secret;
 
 static REALMS: LazyLock<[RealmConfig; 7]> = LazyLock::new(|| {
     [

@@ -1,5 +1,8 @@
 //! The listeners and their accept loops.
 
+mod connections;
+mod routes;
+
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::pin::pin;
@@ -14,12 +17,12 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::App;
-use super::connections::{Activity, Connections, SWEEP_EVERY};
-use super::routes::{self, Audience};
-use crate::budget::Budget;
+use self::connections::{Activity, Connections, SWEEP_EVERY};
+use self::routes::Audience;
+use crate::base::budget::Budget;
+use crate::base::limits;
 use crate::config::ServerConfig;
-use crate::limits;
+use crate::http::App;
 
 /// Room for a token at its limit in two headers, so that one just over it still gets a refusal that says so.
 const MOST_HEAD_BYTES: usize = 3 * limits::TOKEN_BYTES;
