@@ -3,7 +3,7 @@
 local formdecode = require "util.http".formdecode;
 local sasl = require "util.sasl";
 local new_uuid = require "util.uuid".generate;
-local events, type = prosody.events, type;
+local events = prosody.events;
 
 local core = module:depends("roomkey").core;
 local endings, fields, grants, login, resumable = core.endings, core.fields, core.grants, core.login, core.resumable;
@@ -16,29 +16,12 @@ for _, name in ipairs { "success", "verify_fail", "pre_fetch_fail", "post_auth_f
 	counters[name] = module:measure(name, "counter");
 end
 
---- A token is long and has nothing to decode, so plain searches get through it much sooner than patterns do.
----@param text string
----@return table<string, string>
-local function read_query(text)
-	local query, start = {}, 1;
-	while start <= #text do
-		local stop = text:find("&", start, true) or #text + 1;
-		local name, value_start = text:match("^([^=&]*)=()", start);
-		if name then
-			local value = text:sub(value_start, stop - 1);
-			local is_encoded = value:find("%", 1, true) or value:find("+", 1, true);
-			query[name] = is_encoded and formdecode("v=" .. value).v or value;
-		end
-		start = stop + 1;
-	end
-	return query;
-end
-
 --- Does the job of Jitsi's mod_jitsi_session where that is not installed. Nothing here is verified yet.
 ---@param event table
 local function read_url(event)
 	local session, request = event.session, event.request;
-	local query = read_query(request.url.query or "");
+	local query = formdecode(request.url.query or "");
+	if type(query) ~= "table" then query = {}; end
 	session.auth_token = query.token or (request.headers.authorization or ""):match("^[Bb]earer +(.+)");
 	session.previd, session.customusername = query.previd, query.customusername;
 	session.jitsi_web_query_room, session.jitsi_web_query_prefix = query.room, query.prefix or "";

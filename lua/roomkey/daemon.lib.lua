@@ -6,7 +6,7 @@ local new_pool = module:require "roomkey/pool".new;
 local encode = module:require "roomkey/wire".encode;
 local outlined = module:require "roomkey/outlined";
 local decode_outlined, outlined_type = outlined.decode, outlined.media_type;
-local running, type = coroutine.running, type;
+local can_wait = require "util.async".ready;
 
 local unavailable = "The token service (roomkey) is unavailable";
 
@@ -47,8 +47,7 @@ end
 ---@return Answer|table
 function daemon:ask(route, question)
 	if not self.pool then return self:no_answer("roomkey_url or roomkey_api_token is not valid"); end
-	local thread, is_main = running(); -- as async.ready() does, without its pcall on every login
-	if is_main or not thread then return self:no_answer("cannot wait for it here"); end
+	if not can_wait() then return self:no_answer("cannot wait for it here"); end
 	local body, content_type = encode(question);
 	local request = (route == "watch" and self.watch_pool or self.pool):exchange(
 		"POST " .. self.path .. route .. self.head .. content_type .. "\r\nContent-Length: " .. #body .. "\r\n\r\n" .. body);

@@ -1,7 +1,5 @@
 -- The session fields through which Jitsi's other modules see a token.
 
-local type = type;
-
 local of_a_token = {
 	"auth_token"; "public_key"; "_jitsi_auth_done";
 	"jitsi_meet_room"; "jitsi_meet_domain"; "jitsi_meet_auth_issuer"; "jitsi_meet_str_tenant"; "jitsi_meet_tenant_mismatch";

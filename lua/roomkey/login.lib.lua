@@ -2,7 +2,7 @@
 
 local core = module:shared("core");
 local fields, grants, verdicts = core.fields, core.grants, core.verdicts;
-local events, find, type = prosody.events, string.find, type;
+local events = prosody.events;
 
 ---@class Failure
 ---@field error string the SASL condition
@@ -34,7 +34,6 @@ local login = {};
 local function announced_room(session)
 	local room, prefix = session.jitsi_web_query_room, session.jitsi_web_query_prefix or "";
 	if type(room) ~= "string" or room == "" then return nil; end
-	if prefix == "" and not find(room, "[^a-z0-9]") then return room; end -- the usual name needs no rewriting
 	room = room:gsub("[^%w%%%-_.!~*'()]", function (char) return ("%%%02x"):format(char:byte()); end);
 	return (prefix == "" and room or "[" .. prefix .. "]" .. room):lower();
 end

@@ -14,14 +14,11 @@ local new_queue = require "util.queue".new;
 local now = require "util.time".monotonic;
 local timer = require "util.timer";
 local verify_identity = require "util.x509".verify_identity;
-local match, sub, tonumber = string.match, string.sub, tonumber;
 
 local most_connections, most_waiting = 128, 25000;
 local longest_idle = 8; -- the daemon closes after 10 s, and a firewall may do so without a word
 local reconnect_for = 1; -- rides out a restart of the daemon
 local tick = 0.1;
--- Prosody's parser, which reads any other answer and any that comes in pieces, takes four times as long.
-local usual_head = "^HTTP/1%.1 200 OK\r\ncontent%-type: ([^\r]*)\r\ncontent%-length: (%d+)\r\ndate: [^\r]*\r\n\r\n()";
 
 ---@class Request
 ---@field bytes string
@@ -34,10 +31,8 @@ local usual_head = "^HTTP/1%.1 200 OK\r\ncontent%-type: ([^\r]*)\r\ncontent%-len
 
 ---@class Link
 ---@field conn? table
----@field plain_socket? table that of `conn`, where there is no TLS
 ---@field request? Request
 ---@field idle_since? number set once it has carried a request
----@field is_parsing? boolean the parser holds part of an answer
 ---@field closed? boolean
 
 ---@class Pool
@@ -116,7 +111,6 @@ function pool:connect(link)
 	local function receive_parsed(parsed)
 		if parsed.partial then return; end
 		local headers = parsed.headers;
-		link.is_parsing = nil;
 		self:receive(link, parsed.code, headers["content-type"], parsed.body or "", headers.connection == "close");
 	end
 	local parser = new_parser(receive_parsed, function (problem) self:close(link, problem); end, "client");
@@ -125,21 +119,13 @@ function pool:connect(link)
 		link.conn = conn;
 		if link.closed then return conn:close(); end
 		local socket = conn:socket();
-		if url.scheme == "http" then
-			link.plain_socket = socket;
-		elseif not (socket:getpeerverification() and verify_identity(url.host, false, socket:getpeercertificate())) then
+		if url.scheme == "https" and not (socket:getpeerverification() and verify_identity(url.host, false, socket:getpeercertificate())) then
 			return self:close(link, "its certificate is not trusted");
 		end
 		conn:write(link.request.bytes);
 	end
 	function listeners.onincoming(_, data)
-		if link.closed then return; end
-		local content_type, length, start = match(data, usual_head);
-		if start and tonumber(length) == #data - start + 1 and not link.is_parsing then
-			return self:receive(link, 200, content_type, sub(data, start));
-		end
-		link.is_parsing = true;
-		parser:feed(data);
+		if not link.closed then parser:feed(data); end
 	end
 	local sslctx = url.scheme == "https" and require "net.http".default.options.sslctx or nil;
 	self.links[link], self.open = true, self.open + 1;
@@ -153,10 +139,7 @@ function pool:send(request)
 	if not link then return self:connect({ request = request }); end
 	self.idle[#self.idle], link.request = nil, request;
 	if now() - link.idle_since > longest_idle then return self:close(link); end -- which sends it again
-	-- Writing to the socket itself saves a turn of the event loop. What it does not take goes the usual way.
-	local sent, _, partly = nil, nil, 0;
-	if link.plain_socket then sent, _, partly = link.plain_socket:send(request.bytes); end
-	if not sent then link.conn:write(request.bytes:sub(math.floor(partly) + 1)); end
+	link.conn:write(request.bytes);
 end
 
 function pool:serve_waiting()
@@ -198,7 +181,7 @@ end
 ---@return Request finished
 function pool:exchange(bytes)
 	local wait, wake = new_waiter();
-	local request = { bytes = bytes, wake = wake, since = self.clock, code = nil, content_type = nil, body = nil };
+	local request = { bytes = bytes, wake = wake, since = self.clock };
 	self.unanswered = self.unanswered + 1;
 	if not self.has_timer then
 		self.has_timer = true;

@@ -76,7 +76,7 @@ fn tokens_with_one_outline_share_no_value_and_no_table() {
 }
 
 #[test]
-fn the_usual_answer_has_the_head_that_the_shim_reads_without_a_parser() {
+fn the_usual_answer_has_the_head_that_the_first_release_s_shim_reads_without_a_parser() {
     let daemon = Daemon::run(&secret_realm(""));
     let question = json!({"realm": "meet.test", "token": token(json!({})), "room": "alpha"});
     let request =

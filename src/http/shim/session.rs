@@ -96,7 +96,7 @@ pub(in crate::http) async fn login(call: &Call<'_>) -> Result<Reply, Refusal> {
     }
     answer.set("claims", claims);
     if outlined::is_asked_for(&call.head.headers) {
-        // The shim's quick way takes no further header, and no cache keeps the answer to a POST unasked.
+        // The first release's shim reads this head fastest with no further header, and no cache keeps the answer to a POST unasked.
         return Ok(reply::content(outlined::MEDIA_TYPE, outlined::encode(&answer)));
     }
     let mut answer = answer.to_object().into();
