@@ -8,7 +8,7 @@ prosody:
   extraInitContainers:
     # Writes the shim that matches the image, and exits.
     - name: roomkey-shim
-      image: &image registry.example.com/roomkey:0.1.0
+      image: &image registry.example.com/roomkey:0.2.0
       args: [shim, /shim]
       securityContext: &confined
         allowPrivilegeEscalation: false
