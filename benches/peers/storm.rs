@@ -1,6 +1,6 @@
 //! Everyone comes back at once: thousands of logins in one turn of Prosody's loop, and resumes among many sessions.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::login::{SETTINGS, start, start_daemon, with_jitsi_s_modules};
 use crate::support::prosody::hosts;
@@ -10,6 +10,8 @@ use crate::{interval_of_median, median, realistic_claims};
 
 const STORM: usize = 4000;
 const STORMS: usize = 3;
+/// Jitsi's own modules may check every token before the first answer goes out.
+const PATIENCE: Duration = Duration::from_secs(300);
 const SESSIONS: [usize; 2] = [400, 4000];
 const RESUME_TURNS: usize = 201;
 const RESUMES_A_TURN: usize = 4;
@@ -30,7 +32,7 @@ fn storms(configs: &[(&str, String)], tokens: &[String]) {
     println!("\n{title:26}{:>8}{:>14}{:>18}{:>7}", "refused", "all in, s", "Prosody's CPU, s", "MiB");
     let storm = |config: &str| {
         let prosody = start(config, &tokens[0]);
-        let crowd = Client::crowd(&prosody, "meet.test", tokens);
+        let crowd = Client::crowd(&prosody, "meet.test", tokens, PATIENCE);
         let (started, before) = (Instant::now(), prosody.process.cpu_time());
         let outcomes = Client::authenticate_together(&prosody, crowd);
         let refused = outcomes.iter().filter(|outcome| outcome.is_err()).count() as f64;

@@ -1,5 +1,7 @@
 //! Everyone comes back at once.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
 use crate::support::daemon::{Daemon, secret_realm};
@@ -14,7 +16,8 @@ const QUIET: &str = "log = { warn = '*console' }; c2s_timeout = 600";
 fn no_login_is_refused_for_arriving_with_thousands_of_others() {
     each_version(|programs| {
         let site = Site::start(programs, &secret_realm(""), QUIET);
-        let outcomes = Client::storm(&site.prosody, "meet.test", &vec![token(json!({})); 4000]);
+        let crowd = Client::crowd(&site.prosody, "meet.test", &vec![token(json!({})); 4000], Duration::from_secs(30));
+        let outcomes = Client::authenticate_together(&site.prosody, crowd);
         assert_eq!(outcomes.into_iter().find_map(Result::err), None);
     });
 }
@@ -27,8 +30,7 @@ fn the_queue_is_bounded_and_neither_its_length_nor_a_busy_prosody_is_an_outage()
     let prosody = Prosody::start(&newest_version(), &config);
     let url =
         format!("http://127.0.0.1:{}/meet.test/crowd?count=25200&busy=3&token={}", prosody.port, token(json!({})));
-    let outcomes: Value =
-        daemon.http.get(url).timeout(std::time::Duration::from_secs(300)).send().unwrap().json().unwrap();
+    let outcomes: Value = daemon.http.get(url).timeout(Duration::from_secs(300)).send().unwrap().json().unwrap();
     let unavailable = "not-allowed: The token service (roomkey) is unavailable";
     assert_eq!(outcomes, json!({"ok": 25_128, unavailable: 72}), "128 connections and 25,000 places");
     crate::support::assert_has(prosody.log(), &["25000 requests are waiting"]);

@@ -107,18 +107,19 @@ impl Client {
         client.bind()
     }
 
+    /// Streams that have yet to log in, each of which waits that long for an answer.
+    pub fn crowd(prosody: &Prosody, host: &str, tokens: &[String], patience: Duration) -> Vec<Self> {
+        let connect = |token: &String| {
+            let client = Self::connect(prosody, Transport::WebSocket, host, &[("token", token), ("room", "alpha")]);
+            if let Wire::WebSocket(socket) = &client.wire {
+                socket.get_ref().set_read_timeout(Some(patience)).unwrap();
+            }
+            client
+        };
+        tokens.iter().map(connect).collect()
+    }
+
     /// Logins that all reach Prosody in one turn of its loop.
-    pub fn storm(prosody: &Prosody, host: &str, tokens: &[String]) -> Vec<Result<Self, Refused>> {
-        Self::authenticate_together(prosody, Self::crowd(prosody, host, tokens))
-    }
-
-    /// Streams that have yet to log in.
-    pub fn crowd(prosody: &Prosody, host: &str, tokens: &[String]) -> Vec<Self> {
-        let connect =
-            |token| Self::connect(prosody, Transport::WebSocket, host, &[("token", token), ("room", "alpha")]);
-        tokens.iter().map(|token| connect(token.as_str())).collect()
-    }
-
     pub fn authenticate_together(prosody: &Prosody, mut crowd: Vec<Self>) -> Vec<Result<Self, Refused>> {
         prosody.process.signal(Signal::STOP);
         crowd.iter_mut().for_each(Self::start_authenticating);
