@@ -8,7 +8,7 @@ use crate::json::{self, Object};
 
 const WELL_KNOWN: &str = "/.well-known/openid-configuration";
 /// Entra ID's issuer for all organisations has this in place of the token's `tid`.
-const TENANT: &str = "{tenantid}";
+pub(crate) const TENANT_PLACEHOLDER: &str = "{tenantid}";
 const ANY_TENANT: [&str; 2] = ["common", "organizations"];
 
 /// An issuer as the operator wrote it.
@@ -32,7 +32,7 @@ impl Issuer {
         if name.trim_end_matches('/').ends_with(WELL_KNOWN) {
             return Err(format!("must be the issuer alone, without {WELL_KNOWN}"));
         }
-        let base = name.replace(TENANT, ANY_TENANT[0]);
+        let base = name.replace(TENANT_PLACEHOLDER, ANY_TENANT[0]);
         let url = Url::parse(&format!("{}{WELL_KNOWN}", base.trim_end_matches('/'))).ok().filter(is_secure);
         let url = url.ok_or("must be an https:// URL; http:// is for loopback alone")?;
         let has_extras = url.query().or(url.fragment()).or(url.password()).is_some() || !url.username().is_empty();
@@ -56,7 +56,8 @@ impl Discovery {
         if stated.is_empty() {
             return Err("it is JSON without an `issuer`, so no discovery document".into());
         }
-        if stated != issuer.name && ANY_TENANT.iter().all(|any| stated.replace(TENANT, any) != issuer.name) {
+        if stated != issuer.name && ANY_TENANT.iter().all(|any| stated.replace(TENANT_PLACEHOLDER, any) != issuer.name)
+        {
             let (stated, ours) = (quote(stated), quote(&issuer.name));
             return Err(format!("its `issuer` is {stated}, not {ours}; the two must be the same to the letter"));
         }

@@ -20,7 +20,7 @@ use std::fmt;
 use sha2::{Digest, Sha256};
 use url::Url;
 
-pub(crate) use discovery::{Discovery, Issuer};
+pub(crate) use discovery::{Discovery, Issuer, TENANT_PLACEHOLDER};
 pub(crate) use fetch::{Endpoint, FetchError, Redirects};
 pub(crate) use folder::{Document, HostedKey, KeyFolder};
 pub(crate) use format::Key;

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::base::text::quote;
-use crate::config::sign_in::TENANT_PLACEHOLDER;
+use crate::keys::TENANT_PLACEHOLDER;
 
 /// As discovery gives it.
 #[derive(Debug, Clone, PartialEq)]

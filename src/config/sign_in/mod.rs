@@ -11,12 +11,10 @@ use crate::base::settings::{ConfigError, Settings};
 use crate::base::text::Secret;
 use crate::base::{files, limits};
 use crate::jws::{Algorithm, PrivateKey};
-use crate::keys::{Endpoint, Issuer, Key, SourceConfig};
+use crate::keys::{Endpoint, Issuer, Key, SourceConfig, TENANT_PLACEHOLDER};
 use crate::profile::Times;
 pub(crate) use rule::{Choice, Condition, Glob, Rule};
 
-/// Stands for the organisation in the issuer of Entra's shared endpoints.
-pub(crate) const TENANT_PLACEHOLDER: &str = "{tenantid}";
 const DEFAULT_LIFETIME: i64 = 43_200;
 const SETTINGS: &[&str] = &[
     "issuer",
