@@ -13,24 +13,43 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, usize> {
         (text, false) => Ok(text),
         (text, true) => {
             let good = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
-            Err(line_at(&text, good.len()))
+            Err(line_at(text.as_bytes(), good.len()))
         }
     }
 }
 
 /// Like [`decode`], but replaces what it cannot read, and says whether it had to.
 pub(crate) fn decode_lossy(bytes: &[u8]) -> (Cow<'_, str>, bool) {
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [1..=0x7f, 0, ..] => (UTF_16LE, 0),
-        [0, 1..=0x7f, ..] => (UTF_16BE, 0),
-        _ => (UTF_8, 0),
-    });
+    let (encoding, mark) = encoding_of(bytes);
     let (text, replaced) = encoding.decode_without_bom_handling(&bytes[mark..]);
     if !text.contains('\r') && !text.contains('\u{feff}') {
         return (text, replaced);
     }
     let plain = text.replace("\r\n", "\n").replace('\r', "\n");
     (plain.trim_start_matches('\u{feff}').to_owned().into(), replaced)
+}
+
+/// `new` in the encoding and with the line ends of `saved`.
+pub(crate) fn encode_like(saved: &[u8], new: &str) -> Vec<u8> {
+    let (encoding, mark) = encoding_of(saved);
+    let new = if saved.contains(&b'\r') { new.replace('\n', "\r\n") } else { new.into() };
+    let new = if mark > 0 { format!("\u{feff}{new}") } else { new };
+    if encoding == UTF_16LE {
+        new.encode_utf16().flat_map(u16::to_le_bytes).collect()
+    } else if encoding == UTF_16BE {
+        new.encode_utf16().flat_map(u16::to_be_bytes).collect()
+    } else {
+        new.into()
+    }
+}
+
+/// With the length of the byte-order mark.
+fn encoding_of(bytes: &[u8]) -> (&'static Encoding, usize) {
+    Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [1..=0x7f, 0, ..] => (UTF_16LE, 0),
+        [0, 1..=0x7f, ..] => (UTF_16BE, 0),
+        _ => (UTF_8, 0),
+    })
 }
 
 /// Pasting leaves indents, blank lines and a written-out `\n`, all of which strict PEM readers stop at.
@@ -40,8 +59,8 @@ pub(crate) fn pem_blocks(text: &str) -> Result<Vec<pem::Pem>, pem::PemError> {
     pem::parse_many(lines.join("\n"))
 }
 
-pub(crate) fn line_at(text: &str, offset: usize) -> usize {
-    text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1
+pub(crate) fn line_at(text: &[u8], offset: usize) -> usize {
+    text.iter().take(offset).filter(|byte| **byte == b'\n').count() + 1
 }
 
 /// Outside text in quotes, on one line and of bounded length.

@@ -6,6 +6,8 @@ use std::ops::Range;
 
 use memchr::memmem;
 
+use crate::base::text::line_at;
+
 const OPTION: &[u8] = b"plugin_paths";
 const MARK: &str = " -- added by roomkey setup";
 
@@ -25,10 +27,7 @@ pub(super) fn lists(source: &[u8]) -> Vec<usize> {
 
 /// The lines that name the option outside a line comment.
 pub(super) fn mentions(source: &[u8]) -> Vec<usize> {
-    memmem::find_iter(source, OPTION)
-        .filter(|at| !is_commented(source, *at))
-        .map(|at| line_number(source, at))
-        .collect()
+    memmem::find_iter(source, OPTION).filter(|at| !is_commented(source, *at)).map(|at| line_at(source, at)).collect()
 }
 
 /// Puts the Lua expression `entry` first in the list that opens at `at`.
@@ -96,10 +95,6 @@ pub(super) fn quote(text: &str) -> String {
         _ => letter.into(),
     };
     format!("\"{}\"", text.chars().map(escape).collect::<String>())
-}
-
-pub(super) fn line_number(source: &[u8], at: usize) -> usize {
-    memchr::memchr_iter(b'\n', &source[..at]).count() + 1
 }
 
 fn with_separator(source: &[u8], Range { mut start, mut end }: Range<usize>) -> Range<usize> {

@@ -56,7 +56,7 @@ pub(super) fn merge(source: &Source, file: &Path, exported: &str) -> Result<Merg
     if !change.notes.is_empty() {
         let edited = document.to_string();
         let gap = if edited.is_empty() || edited.ends_with('\n') { "" } else { "\n" };
-        change.after = saved_like(&saved, format!("{edited}{gap}{appended}").trim_start_matches('\n'));
+        change.after = text::encode_like(&saved, format!("{edited}{gap}{appended}").trim_start_matches('\n'));
     }
     Ok(Merged { change, names, adds_secret })
 }
@@ -125,17 +125,5 @@ fn masked(key: &str, value: &Value) -> String {
         _ if key == "app_secret" => super::MASK.into(),
         Some(url) => format!("{:?} (with its credentials)", text::public_url(&url)),
         None => bare(value),
-    }
-}
-
-/// `new` in the encoding and with the line ends of `saved`.
-fn saved_like(saved: &[u8], new: &str) -> Vec<u8> {
-    let has_mark = encoding_rs::Encoding::for_bom(saved).is_some();
-    let new = if saved.contains(&b'\r') { new.replace('\n', "\r\n") } else { new.into() };
-    let new = if has_mark { format!("\u{feff}{new}") } else { new };
-    match saved {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => new.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => new.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-        _ => new.into(),
     }
 }

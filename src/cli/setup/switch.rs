@@ -7,7 +7,7 @@ use super::changes::Change;
 use super::lua;
 use super::prosody::{Host, Prosody, Survey};
 use super::shim::{PACKAGE_FOLDER, USUAL_FOLDER, is_same_folder};
-use crate::base::text::Secret;
+use crate::base::text::{Secret, line_at};
 use crate::cli::{Failure, tell};
 use crate::config::Config;
 
@@ -72,7 +72,7 @@ pub(super) fn plan(prosody: &Prosody, survey: &Survey, goal: &Goal) -> Result<Ve
         Some((index, at)) => {
             let (file, entry) = (&mut files[index], lua::quote(&goal.folder));
             lua::put_first(&mut file.after, at, &entry);
-            file.notes.push(format!("line {}: {entry} comes first in plugin_paths", lua::line_number(&file.after, at)));
+            file.notes.push(format!("line {}: {entry} comes first in plugin_paths", line_at(&file.after, at)));
             index
         }
         None if goal.is_first(survey) => 0,
