@@ -84,10 +84,17 @@ function fields.has_claims(session)
 	return (session.jitsi_meet_room or session.jitsi_meet_domain) ~= nil;
 end
 
---- Takes off a token that nobody verified. Matrix's own module verifies one by itself, and leaves only the user.
+--- By roomkey or by another module. Matrix's own verifies a token by itself, and leaves only the user.
+---@param session table
+---@return boolean
+function fields.is_verified(session)
+	return (session.roomkey or session.jitsi_meet_context_user) and true or fields.has_claims(session);
+end
+
+--- Takes off a token that nobody verified.
 ---@param session table
 function fields.clear_unverified(session)
-	if not (session.roomkey or session.jitsi_meet_context_user or fields.has_claims(session)) then session.auth_token = nil; end
+	if not fields.is_verified(session) then session.auth_token = nil; end
 end
 
 return fields;

@@ -69,8 +69,7 @@ function resume.before(event)
 	local session = resumable.find(connection.host, event.stanza.attr.previd);
 	if not session or session.username ~= connection.username then return; end
 
-	local is_another_module_s = not connection.roomkey and (fields.has_claims(connection) or connection.jitsi_meet_context_user);
-	local failure = not connection.roomkey and not is_another_module_s and log_guest_in(connection, session);
+	local failure = not fields.is_verified(connection) and log_guest_in(connection, session);
 	if failure and failure.undecided then
 		endings.close_unjudged(connection, failure.reason, true);
 	elseif failure then
