@@ -73,24 +73,39 @@ local function refuse(session, stanza, refusal)
 	count_failure(1);
 end
 
+--- Lets the session in, or says why not.
+---@param session table
+---@param from string
+---@param address string
+---@param room table? nil if the join would create it
+---@return Answer? refusal
+local function admit(session, from, address, room)
+	local grant, node = verdicts.grant_of(session), jid.node(address) or "";
+	local refusal;
+	if is_listed(from) then
+		refusal = grant and verdicts.judge(session, site, node, room);
+		if refusal and not (grant.unopened or {})[address] then
+			module:log("info", "%s joins %s by the allowlist, where its token does not count: %s",
+				from, printable(address), printable(refusal.hint));
+		end
+	else
+		refusal = not room and verdicts.no_such_room or verdicts.judge(session, site, node, room);
+		if refusal then return refusal; end
+	end
+	if session.full_jid then grants.enter(session, address, not refusal); end
+end
+
 ---@param event table
 ---@param room table? nil if the join would create it
 ---@return true? refused
 local function guard(event, room)
 	local session, stanza = event.origin, event.stanza;
+	local from, address = stanza.attr.from, room and room.jid or jid.bare(stanza.attr.to);
 	if not site.is_idle then fields.clear_unverified(session); end
-	if not is_unchecked(session, stanza.attr.from) then
-		local address, listed = room and room.jid or jid.bare(stanza.attr.to), is_listed(stanza.attr.from);
-		local grant = listed and session.roomkey or not listed and verdicts.grant_of(session);
-		local refusal = (grant or not listed) and verdicts.judge(session, site, jid.node(address) or "", room);
-		if not listed and (refusal or not room) then
-			refuse(session, stanza, room and refusal or verdicts.no_such_room);
-			return true;
-		elseif refusal and not (grant.unopened or {})[address] then
-			module:log("info", "%s joins %s by the allowlist, where its token does not count: %s",
-				stanza.attr.from, printable(address), printable(refusal.hint));
-		end
-		if session.full_jid then grants.enter(session, address, not refusal); end
+	local refusal = not is_unchecked(session, from) and admit(session, from, address, room);
+	if refusal then
+		refuse(session, stanza, refusal);
+		return true;
 	end
 	count_success(1);
 end
@@ -108,7 +123,7 @@ module:hook("presence/full", function (event)
 	if stanza.attr.type ~= nil or not (session.roomkey or fields.has_claims(session)) then return; end
 	local room = rooms.find(to);
 	if (room and room:get_occupant_jid(from)) or is_unchecked(session, from) then return; end
-	if is_listed(from) or (room and verdicts.grant_of(session)) then fetch_verdict(session, to); end
+	if (room or is_listed(from)) and verdicts.grant_of(session) then fetch_verdict(session, to); end
 	if session.destroyed then return true; end
 end, 1000);
 

@@ -27,7 +27,7 @@ local endings, fields, rooms = core.endings, core.fields, core.rooms;
 ---@field site? Site that took it; absent if a module verified the token by itself
 ---@field realm? string the site's, when it was last asked
 ---@field admissions table<string, Admission> by realm
----@field rights? string what its claims can earn in a room, one on each line
+---@field rights? string what its claims, and the flags that other modules set for it, can earn in a room; one on each line
 ---@field expires_at? number
 ---@field single_use? boolean
 ---@field holder? table the session
@@ -141,7 +141,13 @@ function grants.complete(session, snapshot)
 	local grant = session.roomkey;
 	if not grant then return; end
 	grant.features = session.jitsi_meet_context_features;
-	if snapshot then grant.extras, grant.snapshot = fields.set_since(session, snapshot), nil; end
+	if snapshot then
+		grant.extras, grant.snapshot = fields.set_since(session, snapshot), nil;
+		-- Matrix's modules flag an owner this way. A claim's line has an "=", so none can pose as one of these.
+		for _, name in ipairs(grant.rights and grant.extras or {}) do
+			if session[name] == true then grant.rights = grant.rights .. "\nsession." .. name; end
+		end
+	end
 	grants.show_for(session, nil);
 end
 

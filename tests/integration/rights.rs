@@ -52,6 +52,27 @@ fn claims_count_only_in_the_rooms_that_they_open() {
 }
 
 #[test]
+fn so_do_those_that_another_module_took_by_itself_from_a_listed_host() {
+    each_version(|programs| {
+        let site = start(programs, "", "", "");
+        site.prosody.reconfigure("{ 'guest.meet.test' }", "{ 'anonymous.meet.test' }");
+        let taken = |token: &str| {
+            Client::login(&site.prosody, "anonymous.meet.test", &[("token", token), ("customusername", "foreign")])
+                .unwrap()
+        };
+        let mut known = taken(&token_for("leaked", "alpha", true));
+        known.join(BETA).and(known.join(ALPHA)).unwrap();
+        assert_eq!([ALPHA, BETA].map(|room| site.moderates(&known, room)), [true, false]);
+        site.revoke_and_wait("leaked");
+        known.ping().unwrap_err();
+
+        let mut unknown = taken("a token of some other kind");
+        unknown.join(ALPHA).unwrap();
+        assert!(!site.moderates(&unknown, ALPHA));
+    });
+}
+
+#[test]
 fn a_revocation_takes_the_rights_that_the_token_left_with_a_name() {
     each_version(|programs| {
         let site = start(programs, "", "", "");
@@ -97,6 +118,28 @@ fn a_revocation_takes_the_rights_that_the_token_left_with_a_name() {
         assert_has(locked_in.join(LOCKED).unwrap_err(), &["registration-required"]);
         assert!(site.moderates(&renewed, LOCKED));
         assert_eq!(site.prosody.session(&renewed.jid)["jitsi_meet_context_features"]["recording"], true);
+    });
+}
+
+#[test]
+fn a_renewal_is_equal_only_if_other_modules_flag_it_alike() {
+    each_version(|programs| {
+        let site = start(programs, "", "", "");
+        // As at a Matrix login, where each token has a new credential, and a service says who is an owner.
+        let from_element = |jti: &str| {
+            let context = json!({"matrix": {"token": jti, "room_id": "!a:matrix.test"}, "user": {"moderator": true}});
+            token(json!({"jti": jti, "session.probe_vouched": true, "context": context}))
+        };
+        let clients = ["vouched", "not vouched"].map(|order| {
+            let mut client =
+                site.login_with(&[("token", &from_element("old")), ("customusername", "vouched")]).unwrap();
+            client.join(ALPHA).unwrap();
+            let id = client.enable_resuming();
+            client.resume(&site.prosody, &id, &[("token", &from_element("new")), ("customusername", order)]).unwrap();
+            client
+        });
+        site.revoke_and_wait("old");
+        assert_eq!(clients.each_ref().map(|client| site.moderates(client, ALPHA)), [true, false]);
     });
 }
 

@@ -39,6 +39,7 @@ end);
 on("jitsi-authentication-token-verified", function (session) session.probe_mark = (session.jitsi_meet_context_user or {}).mark; end);
 on("jitsi-access-ban-check", function (session, order)
 	if order == "banned-late" then to_ban[session] = true; end
+	if order == "vouched" then session.probe_vouched = true; end
 	if order == "banned" then return false; end
 end);
 on("pre-jitsi-authentication", function (_, order) return order and order:match("^name%-(.+)"); end);
@@ -53,7 +54,9 @@ local function hook_host(host)
 		local session = event.session;
 		if session.customusername == "in-breakout" then session.jitsi_breakout_main_jid = "main@conference"; end
 		-- As another authentication module does, once it has taken a token by itself.
-		if session.customusername == "foreign" then session.jitsi_meet_room, session.jitsi_meet_domain = "*", "*"; end
+		if session.customusername == "foreign" then
+			session.jitsi_meet_room, session.jitsi_meet_domain, session.jitsi_meet_context_user = "*", "*", { moderator = true };
+		end
 	end);
 	hook("muc-room-created", function (event)
 		if event.room.jid:find("closed") then event.room._data.allowUnauthenticatedAccess = false; end

@@ -12,7 +12,8 @@ use crate::json::{Fields, Json};
 const MODERATOR: &str = "moderator";
 const MODERATING_AFFILIATIONS: [&str; 3] = ["owner", "moderator", "teacher"];
 /// Who the person is, what a new token replaces at once, and what [`MODERATOR`] stands for.
-const EARN_NOTHING: [&str; 10] = [
+const EARN_NOTHING: [&str; 11] = [
+    "context.matrix.token",
     "context.user.id",
     "context.user.name",
     "context.user.email",
