@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::assert_has;
 use crate::support::daemon::{Daemon, key_realm};
@@ -212,7 +212,8 @@ fn prosody_s_values_win_and_the_rest_of_the_file_stays() {
             "{listen}\n[realm.'meet.test'] # ours\napp_id   = {id} # why\n# rotated yearly\n{secret}\nexp_leeway = 5\n\n[realm.other]\napp_id = 'x'\napp_secret = 'y'\n"
         )
     };
-    let added = "\n[realm.\"jigasi.test\"]\napp_id = \"jaas\"\nasap_key_server = \"https://me:hunter2@keys.test/a\"\n";
+    let added = "\n[realm.\"jigasi.test\"]\napp_id = \"jaas\" # from Prosody\n\
+        asap_key_server = \"https://me:hunter2@keys.test/a\" # from Prosody\n";
     machine.daemon.write("old.txt", "old");
     machine.daemon.write("same.txt", SECRET);
     let rotating = format!("app_secret = ['next', '{SECRET}']");
@@ -229,6 +230,59 @@ fn prosody_s_values_win_and_the_rest_of_the_file_stays() {
     machine.daemon.write("roomkey.toml", file("'app'", "app_secret_file = 'old.txt'"));
     machine.setup("").ok();
     assert_has(machine.read("roomkey.toml"), &[&format!("# rotated yearly\napp_secret = \"{SECRET}\"")]);
+}
+
+#[test]
+fn what_prosody_no_longer_sets_leaves_the_realm_or_is_named() {
+    let site = |options: &str| format!("{USUAL}\n{}", hosts("meet.test", options, ""));
+    let loose = "app_id = 'app'; allow_empty_token = true; asap_accepted_issuers = { '*' }; asap_key_server = 'https://keys.test'";
+    let second = "VirtualHost 'gone.test' authentication = 'token'; app_id = 'x'; app_secret = 'y'";
+    let mut machine = Machine::new(&newest_version(), "", &(site(loose) + second));
+    machine.setup("").ok();
+    let own = "# Our portal alone.\nasap_accepted_audiences = ['jitsi']\n# Why we had guests.\n";
+    let edited = machine.read("roomkey.toml").replace("allow_empty_token", &format!("{own}allow_empty_token"));
+    machine.daemon.write("roomkey.toml", utf16_with_crlf(&edited));
+
+    machine.daemon.write(SITE, token_site(USUAL));
+    let printed = machine.setup("");
+    assert_has(&printed.stderr, &["no longer uses [realm.\"gone.test\"]", "keeps its `asap_accepted_audiences`"]);
+    assert_has(printed.ok(), &["takes out allow_empty_token", "takes out asap_key_server"]);
+    assert_has(machine.read("roomkey.toml").replace(['\0', '\r'], ""), &[own]);
+    assert_has(machine.setup("").stderr, &["Nothing to change"]);
+    machine.daemon.start();
+    let verdict =
+        |token: Value| machine.daemon.post("/v1/verify", json!({"realm": "meet.test", "token": token})).verdict();
+    assert_eq!(verdict(token(json!({"aud": "jitsi"})).into()), "200");
+    assert_eq!(verdict(token(json!({"aud": "other"})).into()), "401 aud_invalid");
+    assert_eq!(verdict(token(json!({"aud": "jitsi", "iss": "other"})).into()), "401 iss_invalid");
+    assert_eq!(verdict(Value::Null), "401 token_missing");
+}
+
+#[test]
+fn keys_that_have_moved_to_roomkey_stay_and_so_does_a_rotation() {
+    let site = |options: &str| format!("{USUAL}\n{}", hosts("meet.test", options, ""));
+    let keys = "asap_key_server = 'https://keys.test'; signature_algorithm = 'RS512'";
+    let machine = Machine::new(
+        &newest_version(),
+        "",
+        &site(&format!("app_id = 'app'; asap_accepted_audiences = {{ 'a' }}; {keys}")),
+    );
+    machine.setup("").ok();
+    let whole = machine.read("roomkey.toml");
+    for left in ["app_id = 'app'; asap_accepted_audiences = { 'a' }", ""] {
+        machine.daemon.write(SITE, site(left));
+        machine.setup("").ok();
+        assert_eq!(machine.read("roomkey.toml"), whole);
+    }
+
+    machine.daemon.write(SITE, site(&format!("app_id = 'app'; app_secret = '{SECRET}'; allow_empty_token = true")));
+    machine
+        .daemon
+        .configure(&format!("realm = {{ 'meet.test' = {{ app_id = 'app', app_secret = ['{SECRET}', 'leaked'] }} }}"));
+    let printed = machine.setup("");
+    assert_has(&printed.stderr, &["has 1 more in `app_secret` than Prosody's"]);
+    assert!(!(printed.stderr.clone() + &printed.ok()).contains("leaked"));
+    assert_has(machine.read("roomkey.toml"), &["'leaked']", "allow_empty_token = true"]);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod changes;
 mod lua;
+mod options;
 mod plan;
 mod prosody;
 mod realms;
