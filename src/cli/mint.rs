@@ -21,7 +21,7 @@ use crate::refusal::Code;
   roomkey mint --room standup --name Ada --moderator --link https://meet.example.com
   roomkey mint --realm meet.example.com --room '*' --tenant acme --ttl 8h --key acme.key --kid acme/2026")]
 pub(super) struct Args {
-    /// The realm; not needed if there is only one
+    /// The realm; not needed if there is only one, or if the host of --link is its name
     #[arg(long)]
     realm: Option<String>,
     /// The room, or '*' for any
@@ -85,7 +85,7 @@ pub(super) struct Args {
 
 pub(super) async fn run(args: Args, config: Config) -> Outcome {
     let realms = Realms::passing(config, None)?;
-    let realm = realms.select(args.realm.as_deref())?;
+    let realm = realms.select_for(args.realm.as_deref(), args.link.as_ref().and_then(Option::as_ref))?;
     let key = args
         .key
         .as_ref()
@@ -176,7 +176,13 @@ impl Args {
                     "--link takes the site's address alone, such as https://meet.example.com".into(),
                 ));
             }
-            Some(site) if site.path().len() > 1 => site.as_str().trim_end_matches('/').into(),
+            Some(site) if site.path().len() > 1 => {
+                let path = site.path().trim_end_matches('/');
+                if path != own_path {
+                    tell(format!("note: for explain and forward auth to read this link, set site_path = {path:?}"));
+                }
+                site.as_str().trim_end_matches('/').into()
+            }
             Some(site) => format!("{}{own_path}", site.as_str().trim_end_matches('/')),
             None => format!("https://{}{own_path}", realm.name()),
         };

@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
+use url::Url;
+
 use super::Realm;
 use crate::base::settings::ConfigError;
 use crate::base::text::{self, quote};
@@ -84,6 +86,11 @@ impl Realms {
                 self.choices()
             ))
         })
+    }
+
+    /// The same, but first the one that is named after the link's host.
+    pub(crate) fn select_for(&self, name: Option<&str>, link: Option<&Url>) -> Result<&Realm, Refusal> {
+        self.select(name.or(link.and_then(Url::host_str).filter(|host| self.get(host).is_some())))
     }
 
     pub(crate) fn sorted(&self) -> Vec<&Realm> {

@@ -46,8 +46,7 @@ impl Pasted {
 
     /// The realm that the caller names, else the one named after the link's host, else the only one.
     pub(crate) fn realm<'r>(&self, realms: &'r Realms, name: Option<&str>) -> Result<&'r Realm, Refusal> {
-        let host = self.link.as_ref().and_then(Url::host_str);
-        realms.select(name.or(host.filter(|host| realms.get(host).is_some())))
+        realms.select_for(name, self.link.as_ref())
     }
 
     /// The room that the caller names, else the one that the client joins from the link.

@@ -90,8 +90,22 @@ fn mint_writes_a_tenant_and_a_link_as_the_client_will_read_them() {
     }
     let unverified = Daemon::prepare(&secret_realm("enable_domain_verification = false"));
     assert_eq!(part(&unverified.cli("mint --tenant My.Team --room a").ok(), 1)["room"], "[my_team]a");
-    let link = unverified.cli("mint --room [acme]a --link https://video.test/meet/").ok();
+    let printed = unverified.cli("mint --room [acme]a --link https://video.test/meet/");
+    assert_has(&printed.stderr, &["set site_path = \"/meet\""]);
+    let link = printed.ok();
     assert!(link.starts_with("https://video.test/meet/acme/a?jwt="), "{link}");
+}
+
+#[test]
+fn among_several_realms_the_link_s_host_chooses() {
+    let other = secret_realm("").replace("meet.test", "other.test");
+    let daemon = Daemon::prepare(&(secret_realm("") + &other));
+    for host in ["meet.test", "other.test"] {
+        let link = daemon.cli(&format!("mint --room a --link https://{host}")).ok();
+        assert_eq!(part(link.split_once("?jwt=").unwrap().1, 1)["sub"], host);
+        cli(&daemon, &["explain", &link]).ok();
+    }
+    assert_has(daemon.cli("mint --room a --link https://third.test").failed(2), &["the realm can be"]);
 }
 
 #[test]
