@@ -1,11 +1,8 @@
 -- Questions to the daemon, and the options that say where it is.
 
-local decode_json = require "util.json".decode;
 local parse_url = require "socket.url".parse;
 local new_pool = module:require "roomkey/pool".new;
-local encode = module:require "roomkey/wire".encode;
-local outlined = module:require "roomkey/outlined";
-local decode_outlined, outlined_type = outlined.decode, outlined.media_type;
+local wire = module:require "roomkey/wire";
 local can_wait = require "util.async".ready;
 
 local unavailable = "The token service (roomkey) is unavailable";
@@ -48,12 +45,12 @@ end
 function daemon:ask(route, question)
 	if not self.pool then return self:no_answer("roomkey_url or roomkey_api_token is not valid"); end
 	if not can_wait() then return self:no_answer("cannot wait for it here"); end
-	local body, content_type = encode(question);
+	local body, content_type = wire.encode(question);
 	local request = (route == "watch" and self.watch_pool or self.pool):exchange(
 		"POST " .. self.path .. route .. self.head .. content_type .. "\r\nContent-Length: " .. #body .. "\r\n\r\n" .. body);
 	local code = request.code;
 	if not code then return self:no_answer(request.problem); end
-	local answer = (request.content_type == outlined_type and decode_outlined or decode_json)(request.body);
+	local answer = wire.decode(request.body, request.content_type);
 	if type(answer) ~= "table" or (code ~= 200 and type(answer.reason) ~= "string") then
 		return self:no_answer(("its answer, with status %d, is not roomkey's"):format(code), code);
 	elseif code == 400 or code == 404 or answer.code == "api_token_required" then
@@ -93,7 +90,8 @@ local function of(context)
 			local authorization = api_token ~= "" and ("Authorization: Bearer " .. api_token .. "\r\n") or "";
 			self.name, self.pool, self.watch_pool = url.scheme .. "://" .. authority, new_pool(url, timeout), new_pool(url, timeout);
 			self.path = (url.path or ""):gsub("/+$", "") .. "/v1/session/";
-			self.head = " HTTP/1.1\r\nHost: " .. authority .. "\r\n" .. authorization .. "Accept: " .. outlined_type .. "\r\nContent-Type: ";
+			self.head = " HTTP/1.1\r\nHost: " .. authority .. "\r\n" .. authorization .. "Accept: " .. wire.outlined_type
+				.. "\r\nContent-Type: ";
 		end
 		daemons[key] = self;
 	end

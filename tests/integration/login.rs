@@ -63,7 +63,6 @@ fn tokens_with_one_outline_share_no_value_and_no_table() {
     each_version(|programs| {
         let site = Site::start(programs, &secret_realm(""), "");
         let user = |id: usize, name: &str| json!({"id": id, "moderator": id == 0, name: {"list": [id.to_string()]}});
-        // More outlines than the shim keeps, between two logins with the first.
         let mut users = vec![user(0, "a"), user(1, "a"), json!({"id": "1", "moderator": "", "a": {"list": true}})];
         users.extend((2..70).map(|id| user(id, &id.to_string())).chain([user(70, "a")]));
         let clients: Vec<_> =

@@ -1,5 +1,5 @@
 //! A login's answer as an outline and its texts. Prosody's JSON library is pure Lua, and would be the largest part of
-//! what a token adds to a login. One issuer's tokens share their outline, so the shim reads that once.
+//! what a token adds to a login. One issuer's tokens share their outline, which the first release's shim reads once.
 //!
 //! The three special bytes never occur in UTF-8, so nothing needs escaping and no claim can end its name or its text.
 
