@@ -136,13 +136,16 @@ fn each_tenant_has_its_own_key() {
 #[test]
 #[ignore = "needs JITSI_PLUGINS"]
 fn an_identity_provider_s_tokens_open_every_room() {
-    each_version(|programs| {
-        let (provider, issuer) = (KeyServer::start(), "https://id.example/realms/staff");
-        provider.set("/certs", Reply::Body(json!({"keys": [RSA.jwk("k")]}).to_string()));
+    let provider = KeyServer::start();
+    let (issuer, certs) = (&provider.url, format!("{}/certs", provider.url));
+    provider.set("/certs", Reply::Body(json!({"keys": [RSA.jwk("k")]}).to_string()));
+    provider.set(
+        "/.well-known/openid-configuration",
+        Reply::Body(json!({"issuer": issuer, "jwks_uri": certs}).to_string()),
+    );
+    let admits_its_audience = |programs: &std::path::Path, keys: &str| {
         let daemon = Daemon::run(&key_realm(&format!(
-            "cache_keys_url = '{}/certs'\nasap_accepted_issuers = ['{issuer}']\nasap_accepted_audiences = ['jitsi']
-             asap_require_room_claim = false\naccepted_types = ['at+jwt']",
-            provider.url
+            "{keys}\nasap_accepted_audiences = ['jitsi']\nasap_require_room_claim = false\naccepted_types = ['at+jwt']"
         )));
         let prosody = jitsi_site(programs, Some(&daemon), "asap_require_room_claim = false", "", "");
         let _focus = Client::focus(&prosody, &[ALPHA]);
@@ -157,5 +160,9 @@ fn an_identity_provider_s_tokens_open_every_room() {
             role(&prosody, "meet.test", &[("token", &token("wiki"))], ALPHA).err().unwrap(),
             &["invalid 'aud' claim"],
         );
+    };
+    each_version(|programs| {
+        admits_its_audience(programs, &format!("oidc_issuer = '{issuer}'"));
+        admits_its_audience(programs, &format!("cache_keys_url = '{certs}'\nasap_accepted_issuers = ['{issuer}']"));
     });
 }

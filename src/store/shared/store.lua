@@ -8,7 +8,8 @@
 -- sums     the sum of the fingerprints in each bucket, their `total`, and the `seq` and `lifetime` that they are true for
 --
 -- Nodes of the first release write the first four and know nothing of the last two. So `poll` brings
--- those up to date from the log. The keys after these six are spent jtis, and for a login the attempt that spent its own.
+-- those up to date from the log. The keys after these six are `spent:<id>`, the session that has used a jti, and for a
+-- login `attempt:<id>`, which says who spent its jti and so may free it. All their names start with `roomkey:`.
 local meta, records, log, to_drop, digest, sums = unpack(KEYS, 1, 6)
 local FIRST_SPENT, ATTEMPT = 7, 8
 local request = cjson.decode(ARGV[2])
