@@ -59,7 +59,7 @@ impl KeyConfig {
             _ if by_kid || !fixed.is_empty() => Algorithm::Rs256,
             _ => Algorithm::Hs256,
         };
-        let algorithms = read_algorithms(settings, possible)?.unwrap_or(vec![usual]);
+        let algorithms = read_algorithms(settings, "signature_algorithm", possible)?.unwrap_or(vec![usual]);
         let mut config = Self { algorithms, secrets: Vec::new(), fixed: Vec::new(), local: None, sources: Vec::new() };
         if let Some(algorithm) = config.algorithms.iter().find(|algorithm| algorithm.is_hmac()) {
             secrets::require_filled(settings, "app_secret", &secrets)?;
@@ -101,13 +101,17 @@ impl KeyConfig {
     }
 }
 
-fn read_algorithms(settings: &Settings, possible: &[Algorithm]) -> Result<Option<Vec<Algorithm>>, ConfigError> {
+pub(super) fn read_algorithms(
+    settings: &Settings,
+    key: &str,
+    possible: &[Algorithm],
+) -> Result<Option<Vec<Algorithm>>, ConfigError> {
     let parse = |names: Vec<String>| {
         let known = names.iter().map(|name| Algorithm::named(name).filter(|algorithm| possible.contains(algorithm)));
         let known = known.collect::<Option<Vec<_>>>().filter(|known| !known.is_empty());
-        known.ok_or_else(|| settings.error("signature_algorithm", format!("must be {}", Algorithm::list(possible))))
+        known.ok_or_else(|| settings.error(key, format!("must be {}", Algorithm::list(possible))))
     };
-    settings.list("signature_algorithm")?.map(parse).transpose()
+    settings.list(key)?.map(parse).transpose()
 }
 
 /// Sorts `app_secret` into secrets and public keys. A public key never becomes a secret: anyone could sign with it.

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use url::Url;
 
+use super::keys::read_algorithms;
 use super::{KeyConfig, read_authority, secrets};
 use crate::base::settings::{ConfigError, Settings};
 use crate::base::text::Secret;
@@ -134,7 +135,7 @@ impl SignInConfig {
             source: SourceConfig::of_provider(provider, read_authority(settings, "ca_file", base)?),
             client_id: settings.required_string("client_id")?.into(),
             client_authentication: read_client_authentication(settings, client_secret.is_some())?,
-            algorithms: read_algorithms(settings, client_secret.is_some())?,
+            algorithms: read_id_token_algorithms(settings, client_secret.is_some())?,
             client_secret,
             asks_userinfo: settings.boolean("userinfo", true)?,
             url: require_https(settings, if settings.has("url") { "url" } else { "site_url" }, url)?,
@@ -218,14 +219,10 @@ fn read_client_authentication(
     }
 }
 
-fn read_algorithms(settings: &Settings, has_secret: bool) -> Result<Vec<Algorithm>, ConfigError> {
+fn read_id_token_algorithms(settings: &Settings, has_secret: bool) -> Result<Vec<Algorithm>, ConfigError> {
     const KEY: &str = "id_token_algorithm";
-    let Some(names) = settings.list(KEY)? else {
-        return Ok(Algorithm::ALL.into_iter().filter(|algorithm| !algorithm.is_hmac()).collect());
-    };
-    let named = names.iter().map(|name| Algorithm::named(name)).collect::<Option<Vec<_>>>();
-    match named.filter(|named| !named.is_empty()) {
-        None => Err(settings.error(KEY, format!("must be {}", Algorithm::list(&Algorithm::ALL)))),
+    match read_algorithms(settings, KEY, &Algorithm::ALL)? {
+        None => Ok(Algorithm::ALL.into_iter().filter(|algorithm| !algorithm.is_hmac()).collect()),
         Some(named) if !has_secret && named.iter().any(|algorithm| algorithm.is_hmac()) => {
             Err(settings.error(KEY, "lists an HS algorithm, whose key is `client_secret`, and that is not set"))
         }
