@@ -52,6 +52,7 @@ local function stand_in(session, earlier)
 end
 
 --- Waits for the verdict. A good token's claims are then on the session.
+--- Asking before the client's <auth/> would save 4% of a login, but the token could expire or be revoked in between.
 ---@param session table a real one, or a bare table with an auth_token
 ---@param site Site
 ---@param earlier table? the session that this one is to resume

@@ -1,4 +1,5 @@
 -- Kept HTTP connections to the daemon. net.http has no time-out, and on 0.12 it connects anew for each request.
+-- They are TCP, since a Unix socket makes no measurable difference.
 --
 -- A connection carries one request at a time and is closed if that request gives up. So an answer can only reach
 -- the request that asked for it, and a login that waits for a key server holds up no other.
