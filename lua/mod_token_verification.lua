@@ -73,26 +73,32 @@ local function refuse(session, stanza, refusal)
 	count_failure(1);
 end
 
---- Lets the session in, or says why not.
+--- The allowlist lets the session in, and its token counts only if that would have done so too.
 ---@param session table
----@param from string
 ---@param address string
----@param room table? nil if the join would create it
----@return Answer? refusal
-local function admit(session, from, address, room)
-	local grant, node = verdicts.grant_of(session), jid.node(address) or "";
-	local refusal;
-	if is_listed(from) then
-		refusal = grant and verdicts.judge(session, site, node, room);
-		if refusal and not (grant.unopened or {})[address] then
-			module:log("info", "%s joins %s by the allowlist, where its token does not count: %s",
-				from, printable(address), printable(refusal.hint));
-		end
-	else
-		refusal = not room and verdicts.no_such_room or verdicts.judge(session, site, node, room);
-		if refusal then return refusal; end
+---@param room table?
+local function enter_by_allowlist(session, address, room)
+	local grant = verdicts.ensure_grant(session);
+	local why_not = grant and verdicts.judge(session, site, jid.node(address) or "", room);
+	if why_not and not (grant.unopened or {})[address] then
+		module:log("info", "%s joins %s by the allowlist, where its token does not count: %s",
+			session.full_jid, printable(address), printable(why_not.hint));
 	end
-	if session.full_jid then grants.enter(session, address, not refusal); end
+	grants.enter(session, address, not why_not);
+end
+
+--- Settles whether the claims count in this room before any module looks at them: some refuse by them, some reward.
+---@param event table
+local function prepare_join(event)
+	local session, from = event.origin, event.stanza.attr.from;
+	local address = event.room and event.room.jid or jid.bare(event.stanza.attr.to);
+	if not site.is_idle then fields.clear_unverified(session); end
+	if is_unchecked(session, from) or not session.full_jid then return; end
+	if is_listed(from) then
+		enter_by_allowlist(session, address, rooms.find(address));
+	elseif session.roomkey and session.roomkey.unopened and verdicts.opens(session, site, jid.node(address) or "") then
+		grants.enter(session, address, true);
+	end
 end
 
 ---@param event table
@@ -100,12 +106,14 @@ end
 ---@return true? refused
 local function guard(event, room)
 	local session, stanza = event.origin, event.stanza;
-	local from, address = stanza.attr.from, room and room.jid or jid.bare(stanza.attr.to);
-	if not site.is_idle then fields.clear_unverified(session); end
-	local refusal = not is_unchecked(session, from) and admit(session, from, address, room);
-	if refusal then
-		refuse(session, stanza, refusal);
-		return true;
+	if not (is_unchecked(session, stanza.attr.from) or is_listed(stanza.attr.from)) then
+		verdicts.ensure_grant(session);
+		local refusal = not room and verdicts.no_such_room or verdicts.judge(session, site, jid.node(room.jid) or "", room);
+		if refusal then
+			refuse(session, stanza, refusal);
+			return true;
+		end
+		if session.full_jid then grants.enter(session, room.jid, true); end
 	end
 	count_success(1);
 end
@@ -123,7 +131,8 @@ module:hook("presence/full", function (event)
 	if stanza.attr.type ~= nil or not (session.roomkey or fields.has_claims(session)) then return; end
 	local room = rooms.find(to);
 	if (room and room:get_occupant_jid(from)) or is_unchecked(session, from) then return; end
-	if (room or is_listed(from)) and verdicts.grant_of(session) then fetch_verdict(session, to); end
+	verdicts.ensure_grant(session);
+	if room or is_listed(from) then fetch_verdict(session, to); end
 	if session.destroyed then return true; end
 end, 1000);
 
@@ -135,6 +144,7 @@ module:hook("muc-occupant-pre-join", function (event) return guard(event, event.
 for _, name in ipairs { "muc-room-pre-create", "muc-occupant-pre-join", "muc-occupant-joined" } do
 	module:wrap_event(name, function (run_handlers, _, event)
 		local session = event.origin;
+		if name ~= "muc-occupant-joined" then prepare_join(event); end
 		if not (session and session.roomkey and session.roomkey.unopened) then return run_handlers(name, event); end
 		grants.show_for(session, event.room and event.room.jid);
 		local ok, result = xpcall(run_handlers, debug.traceback, name, event);
@@ -143,6 +153,13 @@ for _, name in ipairs { "muc-room-pre-create", "muc-occupant-pre-join", "muc-occ
 		return result;
 	end);
 end
+
+-- Jitsi's mod_muc_flip is about to give the newcomer the rights of the device that it replaces.
+module:hook("muc-occupant-joined", function (event)
+	local room, heir = event.room, event.occupant;
+	local giver = room._data.flip_participant_nick == heir.nick and room:get_occupant_by_nick(room._data.kicked_participant_nick);
+	if giver then grants.inherit(heir.bare_jid, giver.bare_jid, room.jid); end
+end, 99);
 
 -- Fired before a resuming session takes on another token's claims.
 module:hook_global("jitsi-verify-session-rooms", function (event)
@@ -153,7 +170,7 @@ module:hook_global("jitsi-verify-session-rooms", function (event)
 		if not room then
 			addresses[address] = nil; -- or it would pass for one that the token opens
 		elseif jid.host(address) == module.host then
-			if verdicts.grant_of(session) then fetch_verdict(session, address); end
+			if verdicts.ensure_grant(session) then fetch_verdict(session, address); end
 			local refusal = verdicts.judge(session, site, jid.node(address) or "", room);
 			if refusal then
 				return { res = false, room = address, error = refusal.condition, reason = refusal.reason, undecided = refusal.undecided };

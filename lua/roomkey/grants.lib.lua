@@ -7,6 +7,7 @@
 --   enter     the session is let into a room, which its token may or may not open
 --   adopt     a resumed session takes over the grant of its new connection
 --   retire    no session holds the grant any more
+--   inherit   a module passes one name's rights in a room to another, which then depends on the same tokens
 --
 -- Rooms give rights to a name, and those outlast the session and the token that earned them. So a retired grant stays
 -- watched for as long as its name may have any. A held one shows its claims only where its token opens the room.
@@ -92,17 +93,43 @@ local function may_have_left_rights(grant)
 	return false;
 end
 
+--- For two logins with one token, at which other modules may have set different flags.
+---@param grant Grant
+---@param other Grant
+local function add_rights(grant, other)
+	if grant.rights and other.rights and not grants.covers(grant, other) then grant.rights = grant.rights .. "\n" .. other.rights; end
+end
+
+---@param grant Grant that no session holds
+local function keep_watching(grant)
+	local by_token = retired[grant.name] or {};
+	local same = by_token[grant.token] or grant;
+	for address in pairs(grant.rooms) do same.rooms[address] = true; end
+	for realm, admission in pairs(grant.admissions) do same.admissions[realm] = same.admissions[realm] or admission; end
+	add_rights(same, grant);
+	retired[grant.name], by_token[grant.token] = by_token, same;
+end
+
 ---@param grant Grant
 function grants.retire(grant)
 	if not held[grant] then return; end
 	held[grant] = nil;
 	grant.holder, grant.hidden, grant.features, grant.verdicts, grant.join = nil, nil, nil, nil, nil;
-	if not (grant.name and may_have_left_rights(grant)) then return; end
-	local by_token = retired[grant.name] or {};
-	local same = by_token[grant.token] or grant;
-	for address in pairs(grant.rooms) do same.rooms[address] = true; end
-	for realm, admission in pairs(grant.admissions) do same.admissions[realm] = same.admissions[realm] or admission; end
-	retired[grant.name], by_token[grant.token] = by_token, same;
+	if grant.name and may_have_left_rights(grant) then keep_watching(grant); end
+end
+
+---@param heir string
+---@param giver string
+---@param address string
+function grants.inherit(heir, giver, address)
+	for _, grant in ipairs(grants.watched()) do
+		if grant.name == giver and grant.rooms[address] then
+			keep_watching({
+				token = grant.token; public_key = grant.public_key; terms = grant.terms; site = grant.site; realm = grant.realm;
+				admissions = grant.admissions; rights = grant.rights; name = heir; rooms = { [address] = true };
+			});
+		end
+	end
 end
 
 --- Stops watching a grant.
@@ -143,7 +170,7 @@ function grants.complete(session, snapshot)
 	grant.features = session.jitsi_meet_context_features;
 	if snapshot then
 		grant.extras, grant.snapshot = fields.set_since(session, snapshot), nil;
-		-- Matrix's modules flag an owner this way. A claim's line has an "=", so none can pose as one of these.
+		-- Matrix's modules flag an owner this way. No line of the daemon's starts like these.
 		for _, name in ipairs(grant.rights and grant.extras or {}) do
 			if session[name] == true then grant.rights = grant.rights .. "\nsession." .. name; end
 		end
@@ -203,6 +230,7 @@ local function renew_extras(session, connection)
 		if not is_known[name] then table.insert(grant.extras, name); end
 	end
 	grant.single_use = grant.single_use or connection.roomkey.single_use;
+	add_rights(grant, connection.roomkey);
 	grants.retire(connection.roomkey);
 end
 

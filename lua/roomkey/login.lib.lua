@@ -60,14 +60,18 @@ end
 ---@return Failure?
 function login.verify(session, site, earlier, terms)
 	local token, public_key, daemon, realm = session.auth_token, session.public_key, site.daemon, site.realm;
-	if token == nil then return not site.allow_empty_token and token_required or nil; end
+	if token == nil and site.allow_empty_token then return nil; end
+	if token == nil then return token_required; end
 	-- A session and the connections that resume it are one use of a single-use token.
 	if earlier then session.roomkey_use = verdicts.use_of(earlier); end
-	local use, room = session.close and verdicts.use_of(session), announced_room(session);
-	local answer = use and daemon.cannot_watch and daemon:refuse_unwatched() or daemon:ask("login", {
-		realm = realm; token = token; public_key = public_key; terms = terms; session = use;
-		room = room; prefix = session.jitsi_web_query_prefix;
-	});
+	local is_real, room = session.close ~= nil, announced_room(session);
+	local answer = is_real and daemon:refuse_unwatched();
+	if not answer then
+		answer = daemon:ask("login", {
+			realm = realm; token = token; public_key = public_key; terms = terms;
+			session = is_real and verdicts.use_of(session) or nil; room = room; prefix = session.jitsi_web_query_prefix;
+		});
+	end
 	if session.destroyed then return closed; end
 	local claims = answer.claims;
 	if answer.allowed ~= true or type(claims) ~= "table" then

@@ -66,7 +66,7 @@ local function clear_room(room, leaving, losses)
 		if affiliation ~= "outcast" and loss_of(name) then table.insert(stripped, name); end
 	end
 	for _, full_jid in ipairs(kicked) do rooms.kick(room, full_jid, reason); end
-	for _, name in ipairs(stripped) do room:set_affiliation(true, name, "none", reason); end
+	for _, name in ipairs(stripped) do rooms.strip(room, name, reason); end
 	for _, nick in ipairs(demoted) do
 		if room:get_role(nick) == "moderator" then room:set_role(true, nick, "participant", reason); end
 	end
@@ -86,10 +86,13 @@ return function (revoked)
 		end
 	end
 	local losses = find_losses(revoked);
-	for name in pairs(losses) do
+	for name, loss in pairs(losses) do
 		for _, session in pairs((prosody.bare_sessions[name] or {}).sessions or {}) do
 			if not leaving[session.full_jid] then module:log("info", "%s loses the rights that a revoked token gave", session.full_jid); end
 			grants.reset_features(session);
+			-- Having been in the main room is all that its breakout rooms ask for.
+			local main = loss.rooms[session.jitsi_breakout_main_jid] and rooms.find(session.jitsi_breakout_main_jid);
+			if main and rooms.is_locked(main) then session.jitsi_breakout_main_jid = nil; end
 		end
 	end
 	for _, room in ipairs(rooms.live()) do

@@ -2,6 +2,12 @@
 
 local jid = require "util.jid";
 local st = require "util.stanza";
+local now = require "util.time".monotonic;
+
+local timers_run_for = 15; -- seconds
+--- When each room last took a name's affiliation away.
+---@type table<table, table<string, number>>
+local stripped_at = setmetatable({}, { __mode = "k" });
 
 local rooms = {};
 
@@ -36,6 +42,27 @@ end
 ---@return boolean
 function rooms.is_locked(room)
 	return (room:get_members_only() or room:get_password()) and true or false;
+end
+
+---@param room table
+---@param name string
+---@param reason string
+function rooms.strip(room, name, reason)
+	room:set_affiliation(true, name, "none", reason);
+	stripped_at[room] = stripped_at[room] or {};
+	stripped_at[room][name] = now();
+end
+
+--- Some modules set an affiliation again and again after a join, from a timer, and would give back what was just taken.
+---@param event table of muc-pre-set-affiliation
+---@return true? refused
+function rooms.refuse_late_affiliation(event)
+	local since, _, is_timer = (stripped_at[event.room] or {})[event.jid], coroutine.running();
+	local is_gain = event.affiliation ~= "none" and event.affiliation ~= "outcast";
+	if since and now() < since + timers_run_for and is_timer and is_gain and not event.actor then
+		event.allowed = false;
+		return true;
+	end
 end
 
 --- With status 307, which Jitsi's client shows as a removal.

@@ -30,6 +30,8 @@ handlers["resource-bind"] = function (event)
 	grants.seat(session);
 end
 
+handlers["muc-pre-set-affiliation"] = core.rooms.refuse_late_affiliation;
+
 handlers["stanza/urn:xmpp:sm:2:resume"] = resume.before;
 handlers["stanza/urn:xmpp:sm:3:resume"] = resume.before;
 handlers["smacks-hibernation-end"] = function (event) resume.after(event.resumed, event.origin); end

@@ -51,7 +51,7 @@ end
 --- Its holder is no guest, so the daemon must judge that token like any other.
 ---@param session table
 ---@return Grant?
-function verdicts.grant_of(session)
+function verdicts.ensure_grant(session)
 	if not session.roomkey and fields.has_claims(session) then
 		grants.admit(session, { token = session.auth_token or "", public_key = session.public_key, admissions = {} });
 		grants.complete(session);
@@ -123,6 +123,15 @@ function verdicts.fetch(session, site, node)
 	grant.verdicts:set(realm .. "\0" .. node, verdict);
 	if session.roomkey ~= grant then return verdicts.fetch(session, site, node); end -- it resumed meanwhile
 	if session.full_jid then grants.seat(session); end
+end
+
+--- Whether the verdict at hand is a yes.
+---@param session table with a grant
+---@param site Site
+---@param node string
+---@return boolean
+function verdicts.opens(session, site, node)
+	return (kept(session.roomkey, site, node) or not_asked).allowed == true;
 end
 
 --- Never waits, and refuses a token that has no verdict at hand.

@@ -137,7 +137,7 @@ function Util:verify_room(session, address)
 	if rooms.guarded[host] ~= site then host = site.muc_host; end
 	local room = rooms.find(jid.join(node, host));
 	if room and site.is_idle then return true; end
-	if room and verdicts.grant_of(session) then verdicts.fetch(session, site, node); end
+	if room and verdicts.ensure_grant(session) then verdicts.fetch(session, site, node); end
 	local refusal = not room and verdicts.no_such_room or verdicts.judge(session, site, node, room);
 	if not refusal and site.enable_domain_verification and session.roomkey and host ~= jid.host(address) then
 		refusal = { reason = "Room and token mismatched", hint = "the room is not on " .. host .. " (option: muc_mapper_domain)" };

@@ -30,6 +30,7 @@ mod promises;
 mod properties;
 mod recipes;
 mod reload;
+mod renewals;
 mod resume;
 mod revocation;
 mod rights;

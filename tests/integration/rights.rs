@@ -52,6 +52,22 @@ fn claims_count_only_in_the_rooms_that_they_open() {
 }
 
 #[test]
+fn modules_ahead_of_the_check_see_the_claims_in_just_those_rooms_too() {
+    each_version(|programs| {
+        let site = start(programs, "", "", "");
+        let guest_with = |mark| {
+            let mut guest = site.guest(&[]);
+            let id = guest.enable_resuming();
+            resume_with(&site, &mut guest, &id, &token(json!({"context": {"user": {"mark": mark}}})));
+            guest.join(BETA).unwrap();
+            guest
+        };
+        assert!(!site.moderates(&guest_with("early"), BETA));
+        assert_has(guest_with("unwanted").join(ALPHA).unwrap_err(), &["not-acceptable"]);
+    });
+}
+
+#[test]
 fn so_do_those_that_another_module_took_by_itself_from_a_listed_host() {
     each_version(|programs| {
         let site = start(programs, "", "", "");
@@ -117,29 +133,38 @@ fn a_revocation_takes_the_rights_that_the_token_left_with_a_name() {
         locked_in.expect(is_kick).unwrap();
         assert_has(locked_in.join(LOCKED).unwrap_err(), &["registration-required"]);
         assert!(site.moderates(&renewed, LOCKED));
+        let main_room_of = |client: &Client| site.prosody.session(&client.jid)["jitsi_breakout_main_jid"].take();
+        assert_eq!([&locked_in, &lessened, &renewed].map(main_room_of), [json!(null), json!(ALPHA), json!(LOCKED)]);
         assert_eq!(site.prosody.session(&renewed.jid)["jitsi_meet_context_features"]["recording"], true);
     });
 }
 
 #[test]
-fn a_renewal_is_equal_only_if_other_modules_flag_it_alike() {
+fn rights_that_a_module_passes_on_or_gives_again_go_with_the_token() {
     each_version(|programs| {
         let site = start(programs, "", "", "");
-        // As at a Matrix login, where each token has a new credential, and a service says who is an owner.
-        let from_element = |jti: &str| {
-            let context = json!({"matrix": {"token": jti, "room_id": "!a:matrix.test"}, "user": {"moderator": true}});
-            token(json!({"jti": jti, "session.probe_vouched": true, "context": context}))
-        };
-        let clients = ["vouched", "not vouched"].map(|order| {
-            let mut client =
-                site.login_with(&[("token", &from_element("old")), ("customusername", "vouched")]).unwrap();
-            client.join(ALPHA).unwrap();
-            let id = client.enable_resuming();
-            client.resume(&site.prosody, &id, &[("token", &from_element("new")), ("customusername", order)]).unwrap();
+        let (leaked, plain) = (token_for("leaked", "*", true), token_for("plain", "*", false));
+        let enter = |query: &[(&str, &str)], nick| {
+            let mut client = site.login_with(query).unwrap();
+            client.join_as(ALPHA, nick).unwrap();
             client
-        });
-        site.revoke_and_wait("old");
-        assert_eq!(clients.each_ref().map(|client| site.moderates(client, ALPHA)), [true, false]);
+        };
+        let _first = enter(&[("token", &leaked)], "first");
+        let second = enter(&[("token", &plain), ("customusername", "flip-first")], "second");
+        let third = enter(&[("token", &plain), ("customusername", "flip-second")], "third");
+        let equal = enter(&[("token", &token_for("equal", "*", true)), ("customusername", "flip-first")], "equal");
+        let mut insisted = enter(&[("token", &leaked), ("customusername", "insisting")], "insisted");
+        let id = insisted.enable_resuming();
+        resume_with(&site, &mut insisted, &id, &plain);
+        let moderators = || [&second, &third, &equal, &insisted].map(|client| site.moderates(client, ALPHA));
+        assert_eq!(moderators(), [true; 4]);
+        site.revoke_and_wait("leaked");
+        pause(0.5);
+        assert_eq!(moderators(), [false, false, true, false]);
+
+        let mut earning = site.login_with(&[("token", &token_for("new", "*", true)), ("previd", &id)]).unwrap();
+        earning.join_as(ALPHA, "earning").unwrap();
+        assert_eq!(site.prosody.probe()["rooms"][ALPHA]["affiliations"][name_of(&earning)], "owner");
     });
 }
 
@@ -196,17 +221,6 @@ fn a_moderator_s_features_do_not_outlive_the_token_when_the_room_is_gone() {
         site.revoke_and_wait("leaked");
         assert!(!records(&second));
     });
-}
-
-#[test]
-fn what_makes_an_owner_of_a_moderated_room_counts_as_a_right() {
-    let rights = |options, changes| {
-        let daemon = crate::support::daemon::Daemon::run(&secret_realm(options));
-        daemon.post("/v1/session/login", json!({"realm": "meet.test", "token": token(changes)})).body["rights"].take()
-    };
-    assert_eq!(rights("", json!({})), "iss=\"app\"\nroom");
-    let pattern = json!({"context": {"room": {"regex": true}}});
-    assert_eq!(rights("enable_domain_verification = false", pattern), "iss=\"app\"\nsub=\"meet.test\"");
 }
 
 #[test]

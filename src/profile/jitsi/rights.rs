@@ -31,39 +31,49 @@ const NAMES_OF_ROLES: [&str; 5] = ["context", "affiliation", "role", "roles", "g
 impl Jitsi {
     /// One on each line. A token is as good as another if it has all of the other's lines.
     pub(crate) fn rights(&self, claims: &Fields) -> String {
-        let mut rights = in_any_room(claims);
-        // In a moderated room, `muc_allowners` makes owners by these. With domain verification, every `sub` that opens
-        // the room will do.
+        let (mut gains, mut others) = in_any_room(claims);
+        // In a moderated room, `muc_allowners` makes owners by `iss`, and compares `room` and `sub` byte for byte.
+        // Outside a tenant, only the `sub` `*` will do.
         for name in ["iss"].into_iter().chain((!self.verify_domain).then_some("sub")) {
-            claims.get(name).into_iter().for_each(|claim| collect(name, claim, &mut rights));
+            claims.get(name).into_iter().for_each(|claim| collect(name, claim, &mut others));
         }
-        if claims.has("room") && !is_pattern(claims) {
-            rights.insert("room".into());
-        }
-        Vec::from_iter(rights).join("\n")
+        let is_exact = |name| claims.get(name).and_then(Json::as_str).is_some_and(is_as_in_an_address);
+        let is_any = claims.get("sub").is_some_and(|sub| sub == "*");
+        let exact = [("room", is_exact("room") && !is_pattern(claims)), ("sub", is_exact("sub")), ("any sub", is_any)];
+        gains.extend(exact.into_iter().filter(|(_, holds)| *holds).map(|(line, _)| line.into()));
+        // A claim of unknown meaning may just as well restrict, as `context.user.lobby` does. So these make one
+        // line, which only a token with the very same ones has.
+        gains.insert(format!("others {}", Vec::from_iter(others).join("\t")));
+        Vec::from_iter(gains).join("\n")
     }
 }
 
-fn in_any_room(claims: &Fields) -> BTreeSet<String> {
-    let mut rights = BTreeSet::new();
+/// Prosody has the client's percent-encoded name, in lower case.
+fn is_as_in_an_address(name: &str) -> bool {
+    name.bytes().all(|byte| byte.is_ascii_graphic() && !byte.is_ascii_uppercase())
+}
+
+/// What is known to add a right, and the other claims that count.
+fn in_any_room(claims: &Fields) -> (BTreeSet<String>, BTreeSet<String>) {
+    let (mut gains, mut others) = (BTreeSet::new(), BTreeSet::new());
     let of_user = |name| claims.get("context")?.get("user")?.get(name);
     let affiliation = of_user("affiliation");
     if of_user("moderator").is_some_and(is_true)
         || affiliation.is_some_and(|own| MODERATING_AFFILIATIONS.iter().any(|name| own == *name))
     {
-        rights.insert(MODERATOR.to_owned());
+        gains.insert(MODERATOR.to_owned());
     } else if let Some(affiliation) = affiliation.filter(|own| *own != "member") {
-        collect("affiliation", affiliation, &mut rights);
+        collect("affiliation", affiliation, &mut others);
     }
     for (name, value) in claims.entries() {
         if NAMES_OF_ROLES.contains(&name) || is_true(value) {
-            collect(name, value, &mut rights);
+            collect(name, value, &mut others);
         }
     }
     // `muc_flip` hands on the rights of whoever is in the room under the same id.
     let flips = claims.get("context").and_then(|context| context.get("features")?.get("flip")).is_some_and(is_true);
-    of_user("id").filter(|_| flips).into_iter().for_each(|id| collect("flip", id, &mut rights));
-    rights
+    of_user("id").filter(|_| flips).into_iter().for_each(|id| collect("flip", id, &mut gains));
+    (gains, others)
 }
 
 fn collect(path: &str, value: &Json, rights: &mut BTreeSet<String>) {
@@ -93,7 +103,8 @@ mod tests {
     use super::*;
 
     fn of(claims: Value) -> String {
-        Vec::from_iter(in_any_room(&claims.as_object().unwrap().into())).join("\n")
+        let (gains, others) = in_any_room(&claims.as_object().unwrap().into());
+        Vec::from_iter(&gains | &others).join("\n")
     }
 
     #[test]
