@@ -100,7 +100,10 @@ impl Source {
 
     pub(crate) fn load(&self) -> Result<Config, ConfigError> {
         let Some(path) = &self.file else {
-            return Config::build(docker::read(&self.variables)?, Path::new(""), &self.variables);
+            let mut config = Config::build(docker::read(&self.variables)?, Path::new(""), &self.variables)?;
+            let main = docker::main_host(&self.variables);
+            config.realms.iter_mut().for_each(|realm| realm.may_be_default = realm.name == main);
+            return Ok(config);
         };
         let bytes = files::read(path, MOST_FILE_BYTES)
             .map_err(|error| ConfigError(format!("cannot read {}: {error}", path.display())))?;

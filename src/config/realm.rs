@@ -28,6 +28,8 @@ pub(crate) struct RealmConfig {
     pub(crate) single_use: bool,
     /// Set if its tokens are those of that realm's system key server, which log nobody in.
     pub(crate) system_of: Option<String>,
+    /// Whether a call that names no realm can mean this one.
+    pub(crate) may_be_default: bool,
     pub(crate) uri_header: HeaderName,
     pub(crate) method_header: HeaderName,
     pub(crate) database: Option<Box<Database>>,
@@ -89,6 +91,7 @@ impl RealmConfig {
             bind_kid_to_tenant: settings.boolean("bind_kid_to_tenant", false)?,
             single_use: settings.boolean("single_use", false)?,
             system_of: settings.string("system_of")?.map(String::from),
+            may_be_default: settings.string("system_of")?.is_none(),
             method_header: header("forward_auth_method_header", usual_method)?,
             uri_header,
             database: dialect

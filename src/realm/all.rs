@@ -70,10 +70,10 @@ impl Realms {
         Ok(Self::assemble(config.realms, folder, sources, store))
     }
 
-    /// The named realm, or the only one beside the system's.
+    /// The named realm, or the only one that may be the default.
     pub(crate) fn select(&self, name: Option<&str>) -> Result<&Realm, Refusal> {
         let Some(name) = name else {
-            let mut all = self.by_name.values().filter(|realm| realm.config.system_of.is_none());
+            let mut all = self.by_name.values().filter(|realm| realm.config.may_be_default);
             return match (all.next(), all.next()) {
                 (Some(only), None) => Ok(only),
                 _ => Err(Refusal::bad_request(format!("`realm` is needed, as {}", self.choices()))),

@@ -31,27 +31,60 @@ pub(super) fn between_quotes(value: &str) -> String {
     }
 }
 
-/// The token options that `source` sets before it opens another host's section. `Err` names one that it computes.
-pub(super) fn token_options(mut source: &str) -> Result<Vec<(&'static str, Value)>, &'static str> {
-    let mut options = Vec::new();
-    loop {
-        source = skip_blanks(source);
-        let (word, rest) = split_word(source);
-        if source.is_empty() || ["VirtualHost", "Component"].contains(&word) {
-            return Ok(options);
+/// The token options that `source` sets before it opens another host's section. `Err` names one that it computes,
+/// adds to, or sets under a condition.
+pub(super) fn token_options(source: &str) -> Result<Vec<(&'static str, Value)>, &'static str> {
+    let (mut options, mut brackets, mut blocks, mut previous) = (Vec::new(), 0, 0, "");
+    for (piece, rest) in pieces(source) {
+        match piece {
+            "VirtualHost" | "Component" if blocks == 0 => break,
+            "{" | "(" => brackets += 1,
+            "}" | ")" => brackets -= 1,
+            "if" | "do" | "function" | "repeat" => blocks += 1,
+            "end" | "until" => blocks -= 1,
+            _ => {}
         }
-        let key = TOKEN_OPTIONS.into_iter().find(|key| *key == word);
-        source = match key.zip(skip_blanks(rest).strip_prefix('=')) {
-            Some((key, rest)) => {
-                let (value, rest) =
-                    plain_value(skip_blanks(rest)).filter(|(_, rest)| ends_statement(rest)).ok_or(key)?;
-                options.push((key, value));
-                rest
+        // Elsewhere the name is that of another table's field, or of a variable.
+        let is_option = brackets == 0 && !["local", "."].contains(&previous);
+        previous = piece;
+        let Some(key) = TOKEN_OPTIONS.into_iter().find(|key| is_option && *key == piece) else { continue };
+        match rest.strip_prefix('=').filter(|value| !value.starts_with('=')) {
+            Some(value) => {
+                let plain = plain_value(skip_blanks(value)).filter(|(_, rest)| blocks == 0 && ends_statement(rest));
+                options.push((key, plain.ok_or(key)?.0));
             }
-            None if !word.is_empty() => rest,
-            None => string(source).map_or(&source[source.ceil_char_boundary(1)..], |(_, rest)| rest),
-        };
+            None if rest.starts_with([':', '{', '[', ',']) => return Err(key),
+            None => {}
+        }
     }
+    Ok(options)
+}
+
+/// Whether Prosody reads further files for it.
+pub(super) fn includes_files(source: &str) -> bool {
+    pieces(source).any(|(piece, _)| ["Include", "include", "RunScript"].contains(&piece))
+}
+
+/// Each word, string or sign outside comments, with what follows it.
+fn pieces(source: &str) -> impl Iterator<Item = (&str, &str)> {
+    let mut source = skip_blanks(source);
+    std::iter::from_fn(move || {
+        let rest = match split_word(source) {
+            ("", "") => return None,
+            ("", _) => string(source).map(|(_, rest)| rest).or(after_long_brackets(source)),
+            (_, rest) => Some(rest),
+        };
+        let (piece, rest) =
+            source.split_at(rest.map_or(source.ceil_char_boundary(1), |rest| source.len() - rest.len()));
+        source = skip_blanks(rest);
+        Some((piece, source))
+    })
+}
+
+fn after_long_brackets(source: &str) -> Option<&str> {
+    let (level, inside) =
+        source.strip_prefix('[')?.split_once('[').filter(|(level, _)| level.trim_matches('=').is_empty())?;
+    Some(inside.split_once(&format!("]{level}]")).map_or("", |(_, rest)| rest))
 }
 
 fn plain_value(source: &str) -> Option<(Value, &str)> {
@@ -123,8 +156,7 @@ fn split_word(source: &str) -> (&str, &str) {
 
 fn skip_blanks(mut source: &str) -> &str {
     while let Some(comment) = source.trim_start().strip_prefix("--") {
-        let close = if comment.starts_with("[[") { "]]" } else { "\n" };
-        source = comment.split_once(close).map_or("", |(_, rest)| rest);
+        source = after_long_brackets(comment).or(comment.split_once('\n').map(|(_, rest)| rest)).unwrap_or_default();
     }
     source.trim_start()
 }

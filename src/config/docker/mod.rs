@@ -20,6 +20,8 @@ const LISTS: [(&str, &str); 2] =
 /// The templates leave these out for a hybrid Matrix host.
 const JWT_ONLY: [(&str, &str); 2] =
     [("asap_key_server", "JWT_ASAP_KEYSERVER"), ("signature_algorithm", "JWT_SIGN_TYPE")];
+/// These hold lines of Lua, and each has its own text between them.
+const OF_LUA: [(&str, &str); 2] = [("GLOBAL_CONFIG", "\\n"), ("XMPP_CONFIGURATION", ",")];
 const JAAS_HOST: &str = "jigasi.meet.jitsi";
 const JAAS_KEYS: &str = "https://jaas-public-keys.jitsi.net/jitsi-components/prod-8x8";
 const SYSTEM_KEYS: &str = "prosody_password_public_key_repo_url";
@@ -37,6 +39,10 @@ pub(super) fn is_configured(variables: &Variables) -> bool {
     Environment(variables).get("JWT_APP_ID").is_some()
 }
 
+pub(super) fn main_host(variables: &Variables) -> String {
+    Environment(variables).text("XMPP_DOMAIN").unwrap_or("meet.jitsi".into())
+}
+
 pub(super) fn read(variables: &Variables) -> Result<Document, ConfigError> {
     let (top, environment) = (Settings::new("the environment"), Environment(variables));
     if !is_configured(variables) {
@@ -47,9 +53,9 @@ pub(super) fn read(variables: &Variables) -> Result<Document, ConfigError> {
             None => Ok(Document { top, realms: Vec::new() }),
         };
     }
-    let domain = environment.text("XMPP_DOMAIN").unwrap_or("meet.jitsi".into());
+    let domain = main_host(variables);
     let global = environment.global_options(&domain)?;
-    let own = environment.statements("XMPP_CONFIGURATION", ",")?;
+    let own = environment.statements(OF_LUA[1])?;
     let mut hosts = vec![(domain, global.and(&environment.main_host_options()).and(&own))];
     let guests = global.and(&own);
     if environment.flag("ENABLE_GUESTS")
@@ -88,13 +94,20 @@ impl Source {
             .filter(|(_, name)| get(name).is_some_and(|list| list.split(',').any(|entry| entry.trim() != entry)));
         let lists = lists
             .map(|(_, name)| (format!("{name} has a space that becomes part of an entry"), "Write the commas alone."));
-        flags.chain(lists).collect()
+        let including = OF_LUA.iter().filter(|(name, separator)| {
+            get(name).is_some_and(|source| lua::includes_files(&source.replace(separator, "\n")))
+        });
+        let including = including.map(|(name, _)| {
+            let advice = "If that file has token options, move them into the variable, or use ROOMKEY_CONFIG.";
+            (format!("{name} has Prosody read a file that roomkey does not see"), advice)
+        });
+        flags.chain(lists).chain(including).collect()
     }
 }
 
 impl Environment<'_> {
     fn global_options(&self, domain: &str) -> Result<Options, ConfigError> {
-        let mut options = self.statements("GLOBAL_CONFIG", "\\n")?;
+        let mut options = self.statements(OF_LUA[0])?;
         let muc = self.text("XMPP_MUC_DOMAIN").unwrap_or("muc.meet.jitsi".into());
         options.set("muc_mapper_domain_base", Some(domain), "XMPP_DOMAIN");
         options.set("muc_mapper_domain_prefix", muc.split('.').next(), "XMPP_MUC_DOMAIN");
@@ -147,10 +160,10 @@ impl Environment<'_> {
     }
 
     /// The token options in a variable that holds lines of Lua.
-    fn statements(&self, name: &'static str, separator: &str) -> Result<Options, ConfigError> {
+    fn statements(&self, (name, separator): (&'static str, &str)) -> Result<Options, ConfigError> {
         let found = lua::token_options(&self.get(name).unwrap_or_default().replace(separator, "\n")).map_err(|key| {
             ConfigError(format!(
-                "{name}: `{key}` is not set to a plain value; make it one, or write the realm into a file and name that in ROOMKEY_CONFIG"
+                "{name}: `{key}` is not set to a plain value, outside any block; make it one, or write the realm into a file and name that in ROOMKEY_CONFIG"
             ))
         })?;
         Ok(Options(found.into_iter().map(|(key, value)| (key, value, name)).collect()))

@@ -103,6 +103,39 @@ fn options_in_lua_count_where_prosody_would_have_them() {
 }
 
 #[test]
+fn only_a_statement_of_the_host_s_own_sets_an_option() {
+    let load = |lua: &str| source(&[("GLOBAL_CONFIG", lua)]).load();
+    for harmless in [
+        "plugin = { asap_require_room_claim = false; inner = { app_id = x } }",
+        "local asap_require_room_claim = false",
+        "plugin.asap_require_room_claim = false",
+        r"--[=[ ]]\nasap_require_room_claim = false ]=]",
+        r"note = [[\nasap_require_room_claim = false\n]]",
+        "if asap_require_room_claim == false then limit = 1 end",
+    ] {
+        let config = load(&format!("{harmless} asap_accepted_audiences = {{ 'a' }}")).unwrap();
+        assert_eq!(flags(&config.realms[0]), [false, false, true], "{harmless}");
+        assert_eq!(list(&config.realms[0], "asap_accepted_audiences"), ["a"], "{harmless}");
+    }
+    for (unclear, key) in [
+        ("if ENV_DEV then asap_require_room_claim = false end", "asap_require_room_claim"),
+        ("for _ in x do if y then end app_id = 'b' end", "app_id"),
+        ("asap_accepted_issuers:append{ 'b' }", "asap_accepted_issuers"),
+        ("asap_accepted_issuers { 'b' }", "asap_accepted_issuers"),
+    ] {
+        assert!(load(unclear).err().unwrap().0.contains(&format!("`{key}` is not set to a plain value")), "{unclear}");
+    }
+    let warnings = |lua| source(&[("GLOBAL_CONFIG", lua)]).warnings().len();
+    assert_eq!([r"a = 1\nInclude 'tokens.lua'", "note = 'Include' -- Include"].map(warnings), [1, 0]);
+}
+
+#[test]
+fn the_main_host_s_realm_stays_the_default_beside_others() {
+    let config = source(&[("ENABLE_JAAS_COMPONENTS", "1")]).load().unwrap();
+    assert_eq!(["meet.jitsi", "jigasi.meet.jitsi"].map(|name| realm(&config, name).may_be_default), [true, false]);
+}
+
+#[test]
 fn the_system_s_key_server_gets_a_realm_of_its_own() {
     let config =
         source(&[("GLOBAL_CONFIG", "prosody_password_public_key_repo_url = 'https://system.test'")]).load().unwrap();
