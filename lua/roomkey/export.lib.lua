@@ -71,6 +71,8 @@ local function write_options(lines, context, realm, wanted)
 		-- In roomkey the base domain defaults to the realm's name, which may not be the host's.
 		local default = name == "muc_mapper_domain_base" and realm ~= context.host and context.host or nil;
 		local value = context["get_option_" .. kind](context, name, default);
+		-- For a word that it does not know, Prosody gives nil, which Jitsi's modules take for false.
+		if kind == "boolean" and value == nil and context:get_option(name) ~= nil then value = false; end
 		if value ~= nil and (not wanted or wanted[name]) then table.insert(lines, name .. " = " .. to_toml(value)); end
 	end
 end

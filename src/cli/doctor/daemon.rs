@@ -38,6 +38,12 @@ struct Named {
     name: String,
 }
 
+/// With the address and the token that the shim gets from `setup`.
+pub(in crate::cli) async fn ask_as_the_shim(config: &Config) -> Result<(), String> {
+    let daemon = Daemon { address: config.server.local_address(), token: config.api_token.clone() };
+    daemon.status().await.map(drop).map_err(|why| format!("{} {why}", daemon.address))
+}
+
 impl Daemon {
     pub(super) fn of(config: &Config) -> Self {
         let address = config.server.local_address();

@@ -17,6 +17,7 @@ use super::{Failure, Outcome, print, print_json, rehearsal};
 use crate::base::text;
 use crate::config::{Config, Source};
 use crate::realm::Realms;
+pub(super) use daemon::ask_as_the_shim;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -117,6 +118,7 @@ async fn examine(args: &Args, source: &Source, config: Config, findings: &mut Fi
     let reports = daemon.check(source, &realms, !args.no_prosody, findings).await;
     sign_in::check(&realms, findings).await;
     if !args.no_prosody {
+        prosody::check_files(source, findings);
         let jicofo = sign_in::Jicofo::read(args.jicofo_config.as_deref(), &source.variables);
         sign_in::check_moderators(&realms, &reports, &jicofo, findings);
     }

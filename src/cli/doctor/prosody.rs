@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 
 use super::{Findings, Level};
+use crate::cli::setup;
+use crate::config::Source;
 use crate::http::ShimReport;
 use crate::realm::Realms;
 
@@ -47,12 +49,27 @@ pub(super) fn check(realms: &[&str], reports: &[ShimReport], findings: &mut Find
             tell(
                 Level::Warn,
                 difference,
-                "Make both sides agree: tokens that Jitsi's own modules would take are refused.",
+                "Make both sides agree, as `roomkey setup` does: the realm decides, and Prosody's option has no effect.",
             );
         }
         for (message, advice) in open_doors(report) {
             tell(Level::Warn, message, advice);
         }
+    }
+}
+
+/// The reports hold no secret and no key's URL, so only Prosody's files show that one of those has changed.
+pub(super) fn check_files(source: &Source, findings: &mut Findings) {
+    const SUBJECT: &str = "Prosody, its files";
+    match setup::pending_changes(source) {
+        Some(changes) if changes.is_empty() => findings.ok(SUBJECT, "the realms have their token options"),
+        Some(changes) => findings.add(
+            Level::Warn,
+            SUBJECT,
+            format!("the realms lag behind their token options: {}", changes.join("; ")),
+            "Run `roomkey setup`. If it is the realm that is right, change Prosody's option.",
+        ),
+        None => {}
     }
 }
 

@@ -11,6 +11,7 @@ mod shim;
 mod switch;
 mod undo;
 mod unit;
+mod variables;
 
 use std::io;
 use std::path::PathBuf;
@@ -81,6 +82,16 @@ pub(super) async fn run(args: Args, mut source: Source) -> Outcome {
         return Box::pin(super::run(Cli::parse_from(["roomkey", "doctor"]).command, source.clone())).await;
     }
     print(plan.what_is_left()).map(|()| ExitCode::SUCCESS)
+}
+
+/// What a run would change in the realms, with secrets masked. None unless this machine has a switched Prosody that
+/// can be read.
+pub(super) fn pending_changes(source: &Source) -> Option<Vec<String>> {
+    let file = source.file.as_ref()?;
+    rustix::process::umask(0o022.into());
+    let survey = Prosody::find(None).and_then(|prosody| prosody.survey()).ok()?;
+    survey.shim_in_force()?;
+    Some(realms::merge(source, file, &survey).ok()?.change.notes)
 }
 
 /// Once these are caught, Ctrl-C or a dropped SSH session no longer ends the process between two writes.

@@ -14,7 +14,11 @@ const TO_GO: &str = " # to be taken out by roomkey setup";
 const KEY_SOURCES: [&str; 3] = ["app_secret", "asap_key_server", "cache_keys_url"];
 
 /// What Prosody sets for one realm.
-pub(super) struct Options<'a>(Vec<(&'a str, &'a Value)>);
+pub(super) struct Options<'a> {
+    set: Vec<(&'a str, &'a Value)>,
+    /// Those that only Prosody's own process can know. The realm's stay as they are.
+    unknown: Vec<&'a str>,
+}
 
 #[derive(Default)]
 pub(super) struct Outcome {
@@ -25,22 +29,22 @@ pub(super) struct Outcome {
 }
 
 impl<'a> Options<'a> {
-    pub(super) fn of(exported: &'a Item) -> Self {
-        let entries = exported.as_table().into_iter().flatten();
-        Self(entries.filter_map(|(key, item)| Some((key, item.as_value()?))).collect())
+    pub(super) fn of(exported: &'a Item, unknown: Vec<&'a str>) -> Self {
+        let entries = exported.as_table().into_iter().flatten().filter(|(key, _)| !unknown.contains(key));
+        Self { set: entries.filter_map(|(key, item)| Some((key, item.as_value()?))).collect(), unknown }
     }
 
     /// The lines of a realm that is not there yet.
     pub(super) fn write(&self, file: &mut String) -> Outcome {
-        file.extend(self.0.iter().map(|(key, value)| format!("{key} = {}{MARK}\n", bare(value))));
-        Outcome { changes: self.0.iter().map(|(key, value)| masked(key, value)).collect(), ..Outcome::default() }
+        file.extend(self.set.iter().map(|(key, value)| format!("{key} = {}{MARK}\n", bare(value))));
+        Outcome { changes: self.set.iter().map(|(key, value)| masked(key, value)).collect(), ..Outcome::default() }
     }
 
     /// Files that the realm names are found from `base`. The text must then go through [`without_stale_lines`].
     pub(super) fn update(&self, realm: &mut Item, base: &Path) -> Outcome {
         let (mut outcome, mark) = (Outcome::default(), if realm.is_table() { MARK } else { "" });
         let Some(realm) = realm.as_table_like_mut() else { return outcome };
-        for &(key, value) in &self.0 {
+        for &(key, value) in &self.set {
             match others_beside(realm, key, value, base) {
                 Some(0) => {}
                 Some(count) => {
@@ -48,8 +52,9 @@ impl<'a> Options<'a> {
                     outcome.differences.push(format!("has {count} more in `{key}` than Prosody's: {advice}"));
                 }
                 None => {
+                    let aside = if is_held(realm, key) { ", in place of the realm's" } else { "" };
                     set(realm, key, value.clone(), mark);
-                    outcome.changes.push(masked(key, value));
+                    outcome.changes.push(masked(key, value) + aside);
                 }
             }
         }
@@ -80,12 +85,16 @@ impl<'a> Options<'a> {
     }
 
     fn has(&self, key: &str) -> bool {
-        self.0.iter().any(|(own, _)| *own == key)
+        self.unknown.contains(&key) || self.set.iter().any(|(own, _)| *own == key)
     }
 }
 
 pub(super) fn without_stale_lines(file: &str) -> String {
     file.split_inclusive('\n').filter(|line| !line.trim_end().ends_with(TO_GO)).collect()
+}
+
+pub(super) fn is_held(realm: &dyn TableLike, key: &str) -> bool {
+    realm.contains_key(key) || realm.contains_key(&format!("{key}_file"))
 }
 
 pub(super) fn are_from_prosody(realm: &Item) -> bool {

@@ -13,7 +13,7 @@ use super::switch::{self, Goal};
 use super::unit::Unit;
 use super::{Args, Interruptions, shim};
 use crate::cli::control::{self, Order};
-use crate::cli::{Failure, print, rehearsal, reload, shell, tell};
+use crate::cli::{Failure, doctor, print, rehearsal, reload, shell, tell};
 use crate::config::{Config, Source};
 
 /// A daemon that is active but does not answer is of an earlier version, so a plain start would not do.
@@ -23,6 +23,8 @@ pub(super) struct Plan<'a> {
     source: &'a Source,
     prosody: &'a Prosody,
     restarts: bool,
+    /// Whether Prosody's files had this very shim first already.
+    was_switched: bool,
     config: Config,
     goal: Goal,
     daemon: Daemon,
@@ -54,7 +56,11 @@ impl<'a> Plan<'a> {
         if let Some(error) = &survey.export_error {
             return Err(Failure::Usage(format!("cannot read Prosody's token options: {error}")));
         }
-        let realms = realms::merge(source, &file, survey.realms.as_deref().ok_or_else(|| without_tokens(&survey))?)?;
+        let realms = realms::merge(source, &file, &survey)?;
+        if realms.names.is_empty() {
+            return Err(without_tokens(&survey));
+        }
+        realms.warnings.iter().for_each(|warning| tell(format!("warning: {warning}")));
         let config = source.load_from(&file, &realms.change.after).map_err(|error| {
             Failure::Usage(format!("with Prosody's token options in it, the configuration would not load: {error}"))
         })?;
@@ -62,7 +68,9 @@ impl<'a> Plan<'a> {
         let (folder, shim_files) = shim::plan(shim_dir, &survey)?;
         let goal = Goal::new(folder, realms.names.clone(), &config);
         let prosody_files = switch::plan(prosody, &survey, &goal)?;
-        Ok(Self { source, prosody, restarts: args.restart, config, goal, daemon, shim_files, realms, prosody_files })
+        let (restarts, was_switched) =
+            (args.restart, goal.is_first(&survey) && !shim_files.iter().any(Change::is_needed));
+        Ok(Self { source, prosody, restarts, was_switched, config, goal, daemon, shim_files, realms, prosody_files })
     }
 
     pub(super) fn show(&self) -> Result<(), Failure> {
@@ -118,14 +126,23 @@ impl<'a> Plan<'a> {
             Daemon::Absent => tell(format!("No daemon runs yet. Start it first: {}", serve_line(self.source))),
             Daemon::Stopped => restart = format!("{} && {restart}", Step::new(START).line()),
             Daemon::Foreign => tell(format!("warning: {}", foreign(self.source, &self.config))),
+            Daemon::Running if self.was_switched && self.prosody_files.iter().any(Change::is_needed) => {
+                tell("warning: token logins fail until Prosody has read the shim's new options. This ends no meeting:");
+                return Step::reload_of(self.prosody).line();
+            }
             Daemon::Running if services::has_systemd() && services::unit_text("roomkey").is_none() => {
                 tell(format!("To make the daemon a service, with its state, stop it and run: {}", again("--service")));
             }
             _ => {}
         }
-        tell(
-            "Prosody takes the shim when it restarts, which ends the meetings in progress. Then run `roomkey doctor`.",
-        );
+        tell(match self.was_switched {
+            true => {
+                "The shim was in place already. Only if Prosody has not restarted since it came, or since an upgrade:"
+            }
+            false => {
+                "Prosody takes the shim when it restarts, which ends the meetings in progress. Then run `roomkey doctor`."
+            }
+        });
         restart
     }
 
@@ -144,6 +161,14 @@ impl<'a> Plan<'a> {
             Daemon::Running => drop(reload::reload(self.source).await?),
             Daemon::ToStart => Step::new(START).run()?,
             _ => {}
+        }
+        if matches!(self.daemon, Daemon::Running | Daemon::ToStart | Daemon::ToInstall(_)) {
+            doctor::ask_as_the_shim(&self.config).await.map_err(|why| {
+                Failure::Trouble(format!(
+                    "Prosody would not reach the daemon: {why}. Give setup the same ROOMKEY_ variables as the daemon \
+                     has, or put those settings into the file"
+                ))
+            })?;
         }
         journal.make(&self.prosody_files)?;
         self.goal.check(&self.prosody.survey()?)?;

@@ -35,9 +35,19 @@ pub(super) struct Survey {
     pub(super) base_domain: Option<String>,
     /// A token module that comes ahead of all of `plugin_paths`.
     pub(super) overriding: Option<String>,
+    /// The operator's own versions of Jitsi's token modules.
+    pub(super) patched: Vec<String>,
     /// As TOML; none on a site without tokens.
     pub(super) realms: Option<String>,
+    pub(super) variants: Vec<Variant>,
     pub(super) export_error: Option<String>,
+}
+
+/// The realms with a value for a variable that the files read, and that is not set here.
+#[derive(Deserialize)]
+pub(super) struct Variant {
+    pub(super) variable: String,
+    pub(super) realms: String,
 }
 
 #[derive(Deserialize)]
@@ -52,6 +62,8 @@ pub(super) struct Host {
     pub(super) name: String,
     pub(super) authentication: String,
     pub(super) realm: String,
+    /// It takes tokens, and Prosody has no secret or key for it.
+    pub(super) lacks_keys: bool,
     pub(super) roomkey_url: Option<String>,
     pub(super) roomkey_api_token: Option<String>,
 }
@@ -179,8 +191,9 @@ fn run(command: &mut Command, input: &[u8]) -> Result<Vec<u8>, Failure> {
     }
     let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     let is_news = |line: &&str| line.contains(char::is_alphanumeric) && !line.contains("wrapper.cfg.lua");
-    let lines: Vec<String> =
-        printed.lines().filter(is_news).map(|line| text::one_line(&line.replace('\t', " "))).collect();
+    // After this word Lua quotes the file, and so perhaps a secret.
+    let tidy = |line: &str| text::one_line(&line.split(" near ").next().unwrap_or_default().replace('\t', " "));
+    let lines: Vec<String> = printed.lines().filter(is_news).map(tidy).collect();
     let hint = if rustix::process::geteuid().is_root() { "" } else { "; it may take sudo" };
     Err(Failure::Usage(format!("prosodyctl cannot use Prosody's configuration{hint}:\n  {}", lines.join("\n  "))))
 }

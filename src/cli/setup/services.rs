@@ -1,10 +1,13 @@
 //! Starting the daemon and restarting Prosody, with systemd or without.
 
 use std::io;
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 use super::prosody::Prosody;
 use crate::cli::{Failure, shell};
+
+const INIT_SCRIPT: &str = "/etc/init.d/prosody";
 
 /// A command that is either run, or left for the operator.
 pub(super) struct Step(Vec<String>);
@@ -14,13 +17,23 @@ impl Step {
         Self(words.iter().map(ToString::to_string).collect())
     }
 
-    /// The unit serves the usual configuration, or one that it names. Any other belongs to another Prosody.
     pub(super) fn restart_of(prosody: &Prosody) -> Self {
+        Self::for_prosody(prosody, "restart")
+    }
+
+    pub(super) fn reload_of(prosody: &Prosody) -> Self {
+        Self::for_prosody(prosody, "reload")
+    }
+
+    /// The unit serves the usual configuration, or one that it names. Any other belongs to another Prosody.
+    fn for_prosody(prosody: &Prosody, verb: &str) -> Self {
         let file = prosody.file.to_string_lossy();
         match unit_text("prosody") {
-            Some(unit) if prosody.is_usual || unit.contains(&*file) => Self::new(&["systemctl", "restart", "prosody"]),
-            _ if prosody.is_usual => Self::new(&["prosodyctl", "restart"]),
-            _ => Self::new(&["prosodyctl", "--config", &file, "restart"]),
+            Some(unit) if prosody.is_usual || unit.contains(&*file) => Self::new(&["systemctl", verb, "prosody"]),
+            // The prosodyctl of Prosody 13's package restarts nothing, and points to this.
+            _ if prosody.is_usual && Path::new(INIT_SCRIPT).exists() => Self::new(&[INIT_SCRIPT, verb]),
+            _ if prosody.is_usual => Self::new(&["prosodyctl", verb]),
+            _ => Self::new(&["prosodyctl", "--config", &file, verb]),
         }
     }
 

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::changes::Change;
 use super::prosody::Survey;
-use crate::cli::{Failure, packaging};
+use crate::cli::{Failure, packaging, tell};
 
 pub(super) const PACKAGE_FOLDER: &str = "/usr/share/roomkey/prosody/";
 pub(super) const USUAL_FOLDER: &str = "/usr/local/share/roomkey/prosody/";
@@ -15,6 +15,15 @@ pub(super) fn plan(named: Option<&str>, survey: &Survey) -> Result<(String, Vec<
         return Err(Failure::Usage(format!(
             "{module} comes ahead of every folder in plugin_paths, so the shim would not be loaded: move it away"
         )));
+    }
+    if let Some(module) = survey.patched.first() {
+        let loss = format!("{module} differs from Jitsi's own, and does not run once the shim comes first");
+        if survey.shim_in_force().is_none() {
+            return Err(Failure::Usage(format!(
+                "{loss}. Put what it adds into a module of its own, which can hook Jitsi's events, and move it away"
+            )));
+        }
+        tell(format!("warning: {loss}"));
     }
     let is_packaged = Path::new(PACKAGE_FOLDER).join("mod_roomkey.lua").exists();
     if is_packaged && named.is_none_or(|named| is_same_folder(named, PACKAGE_FOLDER)) {

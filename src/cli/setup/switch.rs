@@ -38,7 +38,7 @@ impl Goal {
         }
     }
 
-    fn is_first(&self, survey: &Survey) -> bool {
+    pub(super) fn is_first(&self, survey: &Survey) -> bool {
         survey.folders.first().is_some_and(|first| is_same_folder(&first.path, &self.folder))
     }
 

@@ -13,11 +13,19 @@ use crate::config::Source;
 pub(super) fn run(args: &Args, prosody: &Prosody, shim_dir: Option<&str>) -> Outcome {
     let survey = prosody.survey()?;
     let files = switch::plan_undo(prosody, &survey, shim_dir)?;
+    let keyless = survey.hosts.iter().find(|host| host.lacks_keys).filter(|_| survey.shim_in_force().is_some());
+    if let Some(host) = keyless {
+        return Err(Failure::Usage(format!(
+            "Prosody has no secret or key for {}, so Jitsi's own modules would refuse every token and let every guest \
+             in. Put the realm's back into Prosody's options first; if it is in a variable, give setup that variable.\n\
+             Nothing has changed.",
+            host.name
+        )));
+    }
     changes::show(&files)?;
     if files.iter().any(changes::Change::is_needed) {
         tell(
-            "warning: Jitsi's own modules know nothing of revocations, so revoked tokens will open rooms again until they expire.\n\
-             They take their secret or keys from Prosody's options alone.",
+            "warning: Jitsi's own modules know nothing of revocations, so revoked tokens will open rooms again until they expire.",
         );
     } else {
         tell("Nothing to change: Prosody's files do not have the shim.");

@@ -14,6 +14,8 @@ use crate::json::Object;
 use crate::realm::{Realm, Realms};
 
 const MOST_REPORTS: usize = 4096;
+/// As in the shim.
+const MOST_IN_A_LIST: usize = 50;
 const LONGEST_NAME: usize = 255;
 const LONGEST_SETUP: usize = 2048;
 const FORGOTTEN_AFTER_MS: i64 = 60_000;
@@ -155,13 +157,16 @@ fn compare(options: &Object, realm: &Realm) -> (Vec<String>, Vec<String>) {
         .into_iter()
         .filter(|(name, ours)| options.get(*name).is_some_and(|theirs| theirs != ours));
     let algorithms: Vec<String> = realm.config.keys.algorithms.iter().map(ToString::to_string).collect();
-    // A realm that takes more than Prosody did, as during a rotation, turns no working token away.
-    let lacks = |(name, ours): &(&str, &[String])| {
-        let theirs =
-            options.get(*name).map(|value| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice));
-        theirs.unwrap_or_default().iter().any(|value| !ours.iter().any(|own| value == own || own == "*"))
+    let is_unlike = |(name, ours): &(&str, &[String])| {
+        let Some(theirs) = options.get(*name) else { return false };
+        let theirs = theirs.as_array().map_or(std::slice::from_ref(theirs), Vec::as_slice);
+        let takes_less = theirs.iter().any(|value| !ours.iter().any(|own| value == own || own == "*"));
+        let takes_more = ours.iter().any(|own| !theirs.iter().any(|value| value == own || value == "*"));
+        // More algorithms or domains are how a rotation or an alias is written. A list that is full may have been cut.
+        takes_less || (takes_more && name.starts_with("asap_accepted_") && theirs.len() < MOST_IN_A_LIST)
     };
-    let differences = jitsi.named_options().into_iter().chain([("signature_algorithm", &algorithms[..])]).filter(lacks);
+    let differences =
+        jitsi.named_options().into_iter().chain([("signature_algorithm", &algorithms[..])]).filter(is_unlike);
     (
         conflicts.map(|(name, ours)| differ(name, &ours.to_string())).collect(),
         differences.map(|(name, ours)| differ(name, &text::quote_all(ours))).collect(),

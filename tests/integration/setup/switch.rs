@@ -1,95 +1,14 @@
-//! `roomkey setup` against real Prosody, on files laid out as Debian's are.
+//! The edits of Prosody's files, and the way back.
 
-use std::fs;
-use std::path::{Path, PathBuf};
+use serde_json::json;
 
-use serde_json::{Value, json};
-
-use crate::support::assert_has;
-use crate::support::daemon::{Daemon, key_realm};
-use crate::support::process::{Output, free_port, run, shell};
-use crate::support::prosody::{Prosody, each_version, hosts, newest_version};
+use super::machine::{API_TOKEN, Machine, SITE, USUAL, token_site};
+use crate::support::daemon::key_realm;
+use crate::support::process::{free_port, run, shell};
+use crate::support::prosody::{each_version, hosts, newest_version};
 use crate::support::tokens::{SECRET, token};
 use crate::support::xmpp::Client;
-use crate::support::{repository, utf16_with_crlf};
-
-const API_TOKEN: &str = "b41e07c9d5a2f8361c7e94d0a35b8f62";
-const SITE: &str = "etc/conf.avail/site.cfg.lua";
-const USUAL: &str = "plugin_paths = { \"/jitsi/\" }";
-
-/// A daemon's folder that also holds Prosody's files.
-struct Machine {
-    daemon: Daemon,
-    programs: PathBuf,
-    port: u16,
-}
-
-fn token_site(paths: &str) -> String {
-    format!("{paths}\n{}", hosts("meet.test", &format!("app_id = 'app'; app_secret = '{SECRET}'"), ""))
-}
-
-impl Machine {
-    fn new(programs: &Path, main_paths: &str, site: &str) -> Self {
-        let (daemon, port) = (Daemon::prepare(""), free_port());
-        let (folder, user) = (daemon.folder.path().display(), shell(daemon.folder.path(), "id -un"));
-        let main = format!(
-            "run_as_root = true; prosody_user = '{user}'; data_path = '{folder}/data'; installer_plugin_path = '{folder}/data/custom_plugins'
-             {main_paths}
-             modules_enabled = {{ 'saslauth', 'websocket' }}; modules_disabled = {{ 's2s' }}; log = {{ info = '*console' }}
-             c2s_ports = {{}}; component_ports = {{}}; https_ports = {{}}; consider_websocket_secure = true
-             http_ports = {{ {port} }}; http_interfaces = {{ '127.0.0.1' }}; http_default_host = 'meet.test'
-             VirtualHost 'localhost'
-             Include 'conf.d/*.cfg.lua'"
-        );
-        daemon.write("etc/prosody.cfg.lua", main);
-        daemon.write(SITE, site);
-        shell(daemon.folder.path(), "mkdir data etc/conf.d etc/certs; ln -s ../conf.avail/site.cfg.lua etc/conf.d/");
-        Self { daemon, programs: programs.into(), port }
-    }
-
-    fn setup(&self, flags: &str) -> Output {
-        let line = format!("setup --prosody-config etc/prosody.cfg.lua --shim-dir new/shim {flags}");
-        let path = format!(
-            "{}:{}:{}",
-            self.daemon.path("bin").display(),
-            self.programs.display(),
-            std::env::var("PATH").unwrap()
-        );
-        run(self.daemon.command(&line.split_whitespace().collect::<Vec<_>>()).env("PATH", path))
-    }
-
-    fn read(&self, file: &str) -> String {
-        String::from_utf8_lossy(&fs::read(self.daemon.path(file)).unwrap()).into()
-    }
-
-    /// The bytes, modes, owners, inodes and links of all under `paths`.
-    fn picture(&self, paths: &str) -> String {
-        let each = "-printf '%p %m %u %g %i %l\\n' -type f -exec sha256sum {} +";
-        shell(self.daemon.folder.path(), &format!("find {paths} {each} 2>&1 | sort"))
-    }
-
-    fn everything(&self) -> String {
-        self.picture("etc new roomkey.toml")
-    }
-
-    fn entry(&self) -> String {
-        format!("\"{}/\"", self.daemon.path("new/shim").display())
-    }
-
-    fn start_prosody(&self) -> Prosody {
-        let folder = tempfile::tempdir().unwrap();
-        let main = format!("Include {:?}", self.daemon.path("etc/prosody.cfg.lua"));
-        fs::write(folder.path().join("prosody.cfg.lua"), main).unwrap();
-        Prosody::launch(&self.programs, folder, self.port)
-    }
-
-    #[track_caller]
-    fn refuses(&self, flags: &str, code: i32, causes: &[&str]) {
-        let before = self.everything();
-        assert_has(self.setup(flags).failed(code), causes);
-        assert_eq!(self.everything(), before);
-    }
-}
+use crate::support::{assert_has, repository};
 
 #[test]
 fn setup_switches_a_site_once_and_undo_gives_back_every_byte() {
@@ -203,89 +122,6 @@ fn undo_takes_out_a_shim_that_was_put_in_by_hand() {
 }
 
 #[test]
-fn prosody_s_values_win_and_the_rest_of_the_file_stays() {
-    let second = "VirtualHost 'jigasi.test'\nauthentication = 'token'; app_id = 'jaas'; asap_key_server = 'https://me:hunter2@keys.test/a'";
-    let machine = Machine::new(&newest_version(), "", &format!("{}{second}", token_site(USUAL)));
-    let listen = format!("listen = '127.0.0.1:{}'\n", machine.daemon.port);
-    let file = |id: &str, secret: &str| {
-        format!(
-            "{listen}\n[realm.'meet.test'] # ours\napp_id   = {id} # why\n# rotated yearly\n{secret}\nexp_leeway = 5\n\n[realm.other]\napp_id = 'x'\napp_secret = 'y'\n"
-        )
-    };
-    let added = "\n[realm.\"jigasi.test\"]\napp_id = \"jaas\" # from Prosody\n\
-        asap_key_server = \"https://me:hunter2@keys.test/a\" # from Prosody\n";
-    machine.daemon.write("old.txt", "old");
-    machine.daemon.write("same.txt", SECRET);
-    let rotating = format!("app_secret = ['next', '{SECRET}']");
-    for (written, expected) in [
-        ("app_secret = 'old'", &format!("app_secret = \"{SECRET}\"")[..]),
-        ("app_secret_file = 'same.txt'", "app_secret_file = 'same.txt'"),
-        (&rotating, &rotating),
-    ] {
-        machine.daemon.write("roomkey.toml", utf16_with_crlf(&file("'stale'", written)));
-        assert!(!machine.setup("").ok().contains("hunter2"));
-        let wanted = utf16_with_crlf(&(file("\"app\"", expected) + added));
-        assert!(fs::read(machine.daemon.path("roomkey.toml")).unwrap() == wanted, "{}", machine.read("roomkey.toml"));
-    }
-    machine.daemon.write("roomkey.toml", file("'app'", "app_secret_file = 'old.txt'"));
-    machine.setup("").ok();
-    assert_has(machine.read("roomkey.toml"), &[&format!("# rotated yearly\napp_secret = \"{SECRET}\"")]);
-}
-
-#[test]
-fn what_prosody_no_longer_sets_leaves_the_realm_or_is_named() {
-    let site = |options: &str| format!("{USUAL}\n{}", hosts("meet.test", options, ""));
-    let loose = "app_id = 'app'; allow_empty_token = true; asap_accepted_issuers = { '*' }; asap_key_server = 'https://keys.test'";
-    let second = "VirtualHost 'gone.test' authentication = 'token'; app_id = 'x'; app_secret = 'y'";
-    let mut machine = Machine::new(&newest_version(), "", &(site(loose) + second));
-    machine.setup("").ok();
-    let own = "# Our portal alone.\nasap_accepted_audiences = ['jitsi']\n# Why we had guests.\n";
-    let edited = machine.read("roomkey.toml").replace("allow_empty_token", &format!("{own}allow_empty_token"));
-    machine.daemon.write("roomkey.toml", utf16_with_crlf(&edited));
-
-    machine.daemon.write(SITE, token_site(USUAL));
-    let printed = machine.setup("");
-    assert_has(&printed.stderr, &["no longer uses [realm.\"gone.test\"]", "keeps its `asap_accepted_audiences`"]);
-    assert_has(printed.ok(), &["takes out allow_empty_token", "takes out asap_key_server"]);
-    assert_has(machine.read("roomkey.toml").replace(['\0', '\r'], ""), &[own]);
-    assert_has(machine.setup("").stderr, &["Nothing to change"]);
-    machine.daemon.start();
-    let verdict =
-        |token: Value| machine.daemon.post("/v1/verify", json!({"realm": "meet.test", "token": token})).verdict();
-    assert_eq!(verdict(token(json!({"aud": "jitsi"})).into()), "200");
-    assert_eq!(verdict(token(json!({"aud": "other"})).into()), "401 aud_invalid");
-    assert_eq!(verdict(token(json!({"aud": "jitsi", "iss": "other"})).into()), "401 iss_invalid");
-    assert_eq!(verdict(Value::Null), "401 token_missing");
-}
-
-#[test]
-fn keys_that_have_moved_to_roomkey_stay_and_so_does_a_rotation() {
-    let site = |options: &str| format!("{USUAL}\n{}", hosts("meet.test", options, ""));
-    let keys = "asap_key_server = 'https://keys.test'; signature_algorithm = 'RS512'";
-    let machine = Machine::new(
-        &newest_version(),
-        "",
-        &site(&format!("app_id = 'app'; asap_accepted_audiences = {{ 'a' }}; {keys}")),
-    );
-    machine.setup("").ok();
-    let whole = machine.read("roomkey.toml");
-    for left in ["app_id = 'app'; asap_accepted_audiences = { 'a' }", ""] {
-        machine.daemon.write(SITE, site(left));
-        machine.setup("").ok();
-        assert_eq!(machine.read("roomkey.toml"), whole);
-    }
-
-    machine.daemon.write(SITE, site(&format!("app_id = 'app'; app_secret = '{SECRET}'; allow_empty_token = true")));
-    machine
-        .daemon
-        .configure(&format!("realm = {{ 'meet.test' = {{ app_id = 'app', app_secret = ['{SECRET}', 'leaked'] }} }}"));
-    let printed = machine.setup("");
-    assert_has(&printed.stderr, &["has 1 more in `app_secret` than Prosody's"]);
-    assert!(!(printed.stderr.clone() + &printed.ok()).contains("leaked"));
-    assert_has(machine.read("roomkey.toml"), &["'leaked']", "allow_empty_token = true"]);
-}
-
-#[test]
 fn what_cannot_be_switched_is_named_and_left_alone() {
     each_version(|programs| {
         for (site, causes) in [
@@ -341,4 +177,59 @@ fn a_failure_after_the_writing_takes_all_of_it_back() {
     machine.refuses("--restart", 1, &["restart` failed", "Nothing has changed"]);
     assert_eq!(machine.read("restarts"), "\n\n");
     assert_has(machine.daemon.verify(&token(json!({}))).hint(), &["no realm is configured"]);
+}
+
+#[test]
+fn an_error_in_prosody_s_files_shows_none_of_their_text() {
+    each_version(|programs| {
+        let machine = Machine::new(programs, "", &format!("{}app_secret = \"hunter2\n", token_site(USUAL)));
+        let error = machine.setup("--dry-run").failed(2);
+        assert!(error.contains("unfinished string") && !error.contains("hunter2"), "{error}");
+        machine.daemon.write(SITE, token_site("plugin_paths = '/jitsi'"));
+        machine.refuses("", 2, &["plugin_paths must be a list"]);
+    });
+}
+
+#[test]
+fn a_patched_token_module_is_not_put_out_of_use_without_a_word() {
+    for name in ["mod_auth_token/mod_auth_token.lua", "mod_token_verification.lua", "token/util.lib.lua"] {
+        let machine = Machine::new(&newest_version(), "", "");
+        let [own, jitsi] = ["own", "jitsi"].map(|folder| machine.daemon.path(folder));
+        machine.daemon.write(SITE, token_site(&format!("plugin_paths = {{ {own:?}, {jitsi:?} }}")));
+        machine.daemon.write(&format!("jitsi/{}", name.trim_start_matches("mod_auth_token/")), "-- Jitsi's");
+        machine.daemon.write(&format!("own/{name}"), "-- with a ban");
+        machine.refuses("", 2, &[&format!("own/{name} differs from Jitsi's own")]);
+        machine.daemon.write(&format!("own/{name}"), "-- Jitsi's");
+        machine.setup("").ok();
+        machine.daemon.write(&format!("own/{name}"), "-- with a ban");
+        assert_has(machine.setup("").stderr, &["warning", "differs from Jitsi's own"]);
+    }
+}
+
+#[test]
+fn undo_waits_until_prosody_has_a_key_again() {
+    let machine = Machine::new(&newest_version(), "", &token_site(USUAL));
+    machine.setup("").ok();
+    let switched = machine.read(SITE);
+    machine.daemon.write(SITE, switched.replace(&format!("app_secret = '{SECRET}'"), ""));
+    machine.refuses("--undo", 2, &["no secret or key for meet.test", "let every guest in"]);
+    machine.daemon.write(SITE, switched);
+    machine.setup("--undo").ok();
+}
+
+#[test]
+fn prosody_is_pointed_only_at_a_daemon_that_answers_it() {
+    let site = format!("{USUAL}\n{}", hosts("meet.test", &format!("app_id = 'app'; app_secret = '{SECRET}'"), ""));
+    let mut machine = Machine::new(&newest_version(), "", &site);
+    machine.daemon.start();
+    let (before, elsewhere) = (machine.everything(), format!("127.0.0.1:{}", free_port()));
+    assert_has(machine.setup_with("", &[("ROOMKEY_LISTEN", &elsewhere)]).failed(1), &["would not reach the daemon"]);
+    assert_eq!(machine.everything(), before);
+
+    machine.setup("").ok();
+    assert_has(machine.setup("").stderr, &["in place already"]);
+    machine.daemon.write("roomkey.toml", format!("api_token = '{API_TOKEN}'\n{}", machine.read("roomkey.toml")));
+    let printed = machine.setup("");
+    assert_has(&printed.stderr, &["token logins fail until"]);
+    assert!(printed.ok().ends_with("prosody.cfg.lua reload"));
 }
