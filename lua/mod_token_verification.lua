@@ -145,9 +145,12 @@ for _, name in ipairs { "muc-room-pre-create", "muc-occupant-pre-join", "muc-occ
 	module:wrap_event(name, function (run_handlers, _, event)
 		local session = event.origin;
 		if name ~= "muc-occupant-joined" then prepare_join(event); end
-		if not (session and session.roomkey and session.roomkey.unopened) then return run_handlers(name, event); end
+		if not (session and session.full_jid) then return run_handlers(name, event); end
+		local user = jid.bare(session.full_jid);
 		grants.show_for(session, event.room and event.room.jid);
+		rooms.joining[user] = true;
 		local ok, result = xpcall(run_handlers, debug.traceback, name, event);
+		rooms.joining[user] = nil;
 		grants.show_for(session, nil);
 		if not ok then error(result, 0); end
 		return result;

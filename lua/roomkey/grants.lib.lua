@@ -123,7 +123,7 @@ end
 ---@param address string
 function grants.inherit(heir, giver, address)
 	for _, grant in ipairs(grants.watched()) do
-		if grant.name == giver and grant.rooms[address] then
+		if grant.name == giver and grant.rooms[address] and (held[grant] or not grants.is_replaced(grant, address)) then
 			keep_watching({
 				token = grant.token; public_key = grant.public_key; terms = grant.terms; site = grant.site; realm = grant.realm;
 				admissions = grant.admissions; rights = grant.rights; name = heir; rooms = { [address] = true };
@@ -170,7 +170,7 @@ function grants.complete(session, snapshot)
 	grant.features = session.jitsi_meet_context_features;
 	if snapshot then
 		grant.extras, grant.snapshot = fields.set_since(session, snapshot), nil;
-		-- Matrix's modules flag an owner this way. No line of the daemon's starts like these.
+		-- Matrix's modules flag an owner this way. A claim's line has an "=", so none can pose as one of these.
 		for _, name in ipairs(grant.rights and grant.extras or {}) do
 			if session[name] == true then grant.rights = grant.rights .. "\nsession." .. name; end
 		end
@@ -276,10 +276,26 @@ end
 ---@return boolean
 function grants.covers(grant, other)
 	if not (grant.rights and other.rights) then return false; end
+	-- The number of its further claims, any of which might restrict, is not held against a moderator.
+	local moderates = grants.has_right(grant, "moderator");
 	for right in other.rights:gmatch("[^\n]+") do
-		if not grants.has_right(grant, right) then return false; end
+		if not (grants.has_right(grant, right) or moderates and right:find("^others %d+$")) then return false; end
 	end
 	return true;
+end
+
+--- Whether a session of that name holds a token which is as good.
+---@param grant Grant
+---@param address string? the room in which it must count
+---@return boolean
+function grants.is_replaced(grant, address)
+	local user = prosody.bare_sessions[grant.name];
+	for _, session in pairs(user and user.sessions or {}) do
+		local other = session.roomkey;
+		local counts = held[other] and (not address or (other.rooms and other.rooms[address]));
+		if counts and grants.covers(other, grant) then return true; end
+	end
+	return false;
 end
 
 ---@param grant Grant

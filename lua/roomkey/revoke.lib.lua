@@ -10,30 +10,16 @@ local reason = "Token has been revoked";
 ---@field rooms table<string, true>
 ---@field is_locked_out? boolean one of them has a lobby or a password, which the token may have got it past
 
---- Whether a session of that name holds a token which is as good.
----@param grant Grant
----@param address string? the room in which it must count
----@return boolean
-local function is_replaced(grant, address)
-	local user = prosody.bare_sessions[grant.name];
-	for _, session in pairs(user and user.sessions or {}) do
-		local other = session.roomkey;
-		local counts = grants.held[other] and (not address or (other.rooms and other.rooms[address]));
-		if counts and grants.covers(other, grant) then return true; end
-	end
-	return false;
-end
-
 ---@param revoked Grant[]
 ---@return table<string, Loss> by name
 local function find_losses(revoked)
 	local losses = {};
 	for _, grant in ipairs(revoked) do
 		-- A session keeps the features that it got as a moderator even when the room is gone.
-		if grant.name and not is_replaced(grant, nil) then losses[grant.name] = losses[grant.name] or { rooms = {} }; end
+		if grant.name and not grants.is_replaced(grant, nil) then losses[grant.name] = losses[grant.name] or { rooms = {} }; end
 		for address in pairs(grant.name and grant.rooms or {}) do
 			local room = rooms.find(address);
-			if room and not is_replaced(grant, address) then
+			if room and not grants.is_replaced(grant, address) then
 				local loss = losses[grant.name] or { rooms = {} };
 				losses[grant.name], loss.rooms[address] = loss, true;
 				loss.is_locked_out = loss.is_locked_out or rooms.is_locked(room);

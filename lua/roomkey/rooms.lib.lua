@@ -15,6 +15,10 @@ local rooms = {};
 ---@type table<string, Site>
 rooms.guarded = {};
 
+--- The names whose join is going through the modules' hooks just now.
+---@type table<string, true>
+rooms.joining = {};
+
 ---@param address string
 ---@return table? room
 function rooms.find(address)
@@ -59,7 +63,7 @@ end
 function rooms.refuse_late_affiliation(event)
 	local since, _, is_timer = (stripped_at[event.room] or {})[event.jid], coroutine.running();
 	local is_gain = event.affiliation ~= "none" and event.affiliation ~= "outcast";
-	if since and now() < since + timers_run_for and is_timer and is_gain and not event.actor then
+	if since and now() < since + timers_run_for and is_timer and is_gain and not event.actor and not rooms.joining[event.jid] then
 		event.allowed = false;
 		return true;
 	end

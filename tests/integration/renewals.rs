@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::daemon::{Daemon, secret_realm};
-use crate::support::host_and_guests::start;
+use crate::support::host_and_guests::{LOCKED, name_of, start};
 use crate::support::prosody::each_version;
 use crate::support::site::ALPHA;
 use crate::support::tokens::token;
@@ -15,10 +15,10 @@ fn rights(daemon: &Daemon, changes: &Value) -> String {
 
 #[test]
 fn what_makes_an_owner_of_a_moderated_room_counts_as_a_right() {
-    assert_eq!(rights(&Daemon::run(&secret_realm("")), &json!({})), "others iss=\"app\"\nroom\nsub");
+    assert_eq!(rights(&Daemon::run(&secret_realm("")), &json!({})), "iss=\"app\"\nothers 1\nroom\nsub");
     let pattern = json!({"context": {"room": {"regex": true}}});
     let unverified = Daemon::run(&secret_realm("enable_domain_verification = false"));
-    assert_eq!(rights(&unverified, &pattern), "others iss=\"app\"\tsub=\"meet.test\"\nsub");
+    assert_eq!(rights(&unverified, &pattern), "iss=\"app\"\nothers 2\nsub\nsub=\"meet.test\"");
 }
 
 #[test]
@@ -32,6 +32,9 @@ fn a_better_token_has_the_rights_of_a_lesser_one_and_an_unknown_claim_makes_neit
         (json!({"sub": "acme"}), json!({"sub": "Acme"}), [true, false]),
         (json!({"room": "alpha"}), json!({"room": "Alpha"}), [true, false]),
         (json!({"room": "caf%c3%a9"}), json!({"room": "café"}), [true, false]),
+        (json!({"room": "a%2cb"}), json!({"room": "a,b"}), [true, false]),
+        (json!({"room": "r"}), json!({"room": "%72"}), [true, false]),
+        (user(json!({"lobby_bypass": true})), user(json!({})), [true, false]),
         (json!({"room": "*"}), json!({}), [true, true]),
         (user(json!({"moderator": true, "team": "a"})), user(json!({"team": "a"})), [true, false]),
         (user(json!({"lobby": true})), user(json!({})), [false, false]),
@@ -40,6 +43,28 @@ fn a_better_token_has_the_rights_of_a_lesser_one_and_an_unknown_claim_makes_neit
     for (one, other, expected) in &pairs {
         assert_eq!([covers(one, other), covers(other, one)], *expected, "{one} and {other}");
     }
+}
+
+#[test]
+fn a_promotion_may_bring_claims_that_a_participant_s_renewal_may_not() {
+    each_version(|programs| {
+        let mut site = start(programs, "", "", "");
+        let with_user = |jti, user| token(json!({"jti": jti, "room": "*", "context": {"user": user}}));
+        let clients = [true, false].map(|moderator| {
+            let mut client = site.login(&with_user("old", json!({}))).unwrap();
+            let member = format!("<item jid='{}' affiliation='member'/>", name_of(&client));
+            let order = format!("<query xmlns='http://jabber.org/protocol/muc#admin'>{member}</query>");
+            site.focus.ask(&format!("type='set' to='{LOCKED}'"), &order).unwrap();
+            client.join(LOCKED).unwrap();
+            let (id, new) =
+                (client.enable_resuming(), with_user("new", json!({"moderator": moderator, "lobby": true})));
+            client.resume(&site.prosody, &id, &[("token", &new)]).unwrap();
+            client
+        });
+        site.revoke_and_wait("old");
+        let roles = site.prosody.probe()["rooms"][LOCKED]["roles"].take();
+        assert_eq!(clients.each_ref().map(|client| roles[&client.jid].is_string()), [true, false]);
+    });
 }
 
 #[test]

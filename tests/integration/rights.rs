@@ -156,14 +156,19 @@ fn rights_that_a_module_passes_on_or_gives_again_go_with_the_token() {
         let mut insisted = enter(&[("token", &leaked), ("customusername", "insisting")], "insisted");
         let id = insisted.enable_resuming();
         resume_with(&site, &mut insisted, &id, &plain);
-        let moderators = || [&second, &third, &equal, &insisted].map(|client| site.moderates(client, ALPHA));
-        assert_eq!(moderators(), [true; 4]);
+        let mut renewed = enter(&[("token", &leaked)], "renewed");
+        let renewed_id = renewed.enable_resuming();
+        resume_with(&site, &mut renewed, &renewed_id, &token_for("equal", "*", true));
+        let heir = enter(&[("token", &plain), ("customusername", "flip-renewed")], "heir");
+        let moderators = || [&second, &third, &equal, &insisted, &heir].map(|client| site.moderates(client, ALPHA));
+        assert_eq!(moderators(), [true; 5]);
         site.revoke_and_wait("leaked");
         pause(0.5);
-        assert_eq!(moderators(), [false, false, true, false]);
+        assert_eq!(moderators(), [false, false, true, false, true]);
 
-        let mut earning = site.login_with(&[("token", &token_for("new", "*", true)), ("previd", &id)]).unwrap();
-        earning.join_as(ALPHA, "earning").unwrap();
+        // A join earns it again at once, even one that is replayed from a timer.
+        let new = token_for("new", "*", true);
+        let earning = enter(&[("token", &new), ("previd", &id), ("customusername", "replayed")], "earning");
         assert_eq!(site.prosody.probe()["rooms"][ALPHA]["affiliations"][name_of(&earning)], "owner");
     });
 }

@@ -5,6 +5,9 @@
 
 use std::collections::BTreeSet;
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::room::canonical;
 use super::{Jitsi, is_pattern};
 use crate::json::{Fields, Json};
 
@@ -27,6 +30,18 @@ const EARN_NOTHING: [&str; 11] = [
 ];
 /// Most claims outside `context` tell one token from another, so there only these and the flags count.
 const NAMES_OF_ROLES: [&str; 5] = ["context", "affiliation", "role", "roles", "groups"];
+const BYPASSES: [&str; 2] = ["context.user.lobby_bypass=true", "context.user.security_bypass=true"];
+/// What JavaScript's `encodeURIComponent` encodes.
+const URI_COMPONENT: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'!')
+    .remove(b'~')
+    .remove(b'*')
+    .remove(b'\'')
+    .remove(b'(')
+    .remove(b')');
 
 impl Jitsi {
     /// One on each line. A token is as good as another if it has all of the other's lines.
@@ -41,16 +56,16 @@ impl Jitsi {
         let is_any = claims.get("sub").is_some_and(|sub| sub == "*");
         let exact = [("room", is_exact("room") && !is_pattern(claims)), ("sub", is_exact("sub")), ("any sub", is_any)];
         gains.extend(exact.into_iter().filter(|(_, holds)| *holds).map(|(line, _)| line.into()));
-        // A claim of unknown meaning may just as well restrict, as `context.user.lobby` does. So these make one
-        // line, which only a token with the very same ones has.
-        gains.insert(format!("others {}", Vec::from_iter(others).join("\t")));
-        Vec::from_iter(gains).join("\n")
+        // A claim of unknown meaning may just as well restrict, as `context.user.lobby` does. With their number as a
+        // line, a token that has more of them is not as good.
+        gains.insert(format!("others {}", others.iter().filter(|line| !BYPASSES.contains(&line.as_str())).count()));
+        Vec::from_iter(&gains | &others).join("\n")
     }
 }
 
 /// Prosody has the client's percent-encoded name, in lower case.
 fn is_as_in_an_address(name: &str) -> bool {
-    name.bytes().all(|byte| byte.is_ascii_graphic() && !byte.is_ascii_uppercase())
+    name == utf8_percent_encode(&canonical(name), URI_COMPONENT).to_string().to_ascii_lowercase()
 }
 
 /// What is known to add a right, and the other claims that count.
