@@ -61,15 +61,16 @@ pub(super) fn check(realms: &[&str], reports: &[ShimReport], findings: &mut Find
 /// The reports hold no secret and no key's URL, so only Prosody's files show that one of those has changed.
 pub(super) fn check_files(source: &Source, findings: &mut Findings) {
     const SUBJECT: &str = "Prosody, its files";
-    match setup::pending_changes(source) {
-        Some(changes) if changes.is_empty() => findings.ok(SUBJECT, "the realms have their token options"),
-        Some(changes) => findings.add(
-            Level::Warn,
-            SUBJECT,
-            format!("the realms lag behind their token options: {}", changes.join("; ")),
-            "Run `roomkey setup`. If it is the realm that is right, change Prosody's option.",
-        ),
-        None => {}
+    let Some((changes, differences)) = setup::compare(source) else { return };
+    if changes.is_empty() && differences.is_empty() {
+        findings.ok(SUBJECT, "the realms have their secrets and keys, and no token option beyond theirs");
+    }
+    for change in changes {
+        let advice = "Run `roomkey setup`. If it is the realm that is right, change Prosody's option.";
+        findings.add(Level::Warn, SUBJECT, format!("setup would change this: {change}"), advice);
+    }
+    for difference in differences {
+        findings.add(Level::Warn, SUBJECT, difference, "Make both sides agree, unless that is meant.");
     }
 }
 

@@ -84,14 +84,15 @@ pub(super) async fn run(args: Args, mut source: Source) -> Outcome {
     print(plan.what_is_left()).map(|()| ExitCode::SUCCESS)
 }
 
-/// What a run would change in the realms, with secrets masked. None unless this machine has a switched Prosody that
-/// can be read.
-pub(super) fn pending_changes(source: &Source) -> Option<Vec<String>> {
+/// For `doctor`: the secrets, keys and removals that a run would bring, and the differences that it would leave. None
+/// unless this machine's Prosody can be read, and asks this daemon.
+pub(super) fn compare(source: &Source) -> Option<(Vec<String>, Vec<String>)> {
     let file = source.file.as_ref()?;
     rustix::process::umask(0o022.into());
     let survey = Prosody::find(None).and_then(|prosody| prosody.survey()).ok()?;
-    survey.shim_in_force()?;
-    Some(realms::merge(source, file, &survey).ok()?.change.notes)
+    let (folder, merged) = (survey.shim_in_force()?.path.clone(), realms::merge(source, file, &survey).ok()?);
+    let goal = switch::Goal::new(folder, merged.names, &source.load().ok()?);
+    goal.is_asked_by(&survey).then_some((merged.of_trust, merged.warnings))
 }
 
 /// Once these are caught, Ctrl-C or a dropped SSH session no longer ends the process between two writes.

@@ -11,9 +11,6 @@ local pluginloader = require "util.pluginloader";
 local export = module:require "roomkey/export";
 local token_hosts = module:require "roomkey/hosts";
 
---- What a switch or a text would be compared with.
-local likely_values = { "1", "0", "true", "false" };
-
 --- Reads the configuration again, now as Prosody's own user and without the wrapper that brought this module in.
 ---@param file string
 ---@param drafts table<string, string>
@@ -36,23 +33,6 @@ local function load_configuration(file, drafts, if_unset)
 	return ok and files or nil, problem;
 end
 
---- The realms as they would be if Prosody's own process had a variable that this one lacks.
----@param file string
----@param drafts table<string, string>
----@param unset table<string, true>
----@return table[]
-local function describe_variants(file, drafts, unset)
-	local variants = array();
-	for variable in pairs(unset) do
-		for _, value in ipairs(likely_values) do
-			local is_loaded = load_configuration(file, drafts, function (name) return name == variable and value or nil; end);
-			local has_realms, realms = pcall(export);
-			if is_loaded and has_realms then variants:push({ variable = variable, realms = realms or "" }); end
-		end
-	end
-	return variants;
-end
-
 ---@param path string
 ---@return string? content
 local function read(path)
@@ -63,6 +43,37 @@ local function read(path)
 	return content;
 end
 
+--- Those that a variable is likely to be compared with.
+---@param files string[]
+---@return table<string, true>
+local function likely_values(files)
+	local values = { ["1"] = true, ["0"] = true, ["true"] = true, ["false"] = true };
+	for _, path in ipairs(files) do
+		for _, pattern in ipairs { "[=~]=%s*([\"'])([^\n]-)%1", "([\"'])([^\"'\n]*)%1%s*[=~]=" } do
+			for _, value in (read(path) or ""):gmatch(pattern) do values[value] = true; end
+		end
+	end
+	return values;
+end
+
+--- The realms as they would be if Prosody's own process had a variable that this one lacks.
+---@param file string
+---@param drafts table<string, string>
+---@param unset table<string, true>
+---@param values table<string, true>
+---@return table[]
+local function describe_variants(file, drafts, unset, values)
+	local variants = array();
+	for variable in pairs(unset) do
+		for value in pairs(values) do
+			local is_loaded = load_configuration(file, drafts, function (name) return name == variable and value or nil; end);
+			local has_realms, realms = pcall(export);
+			if is_loaded and has_realms then variants:push({ variable = variable, realms = realms or "" }); end
+		end
+	end
+	return variants;
+end
+
 ---@param folder string
 ---@param name string
 ---@return boolean
@@ -70,18 +81,21 @@ local function holds(folder, name)
 	return read(folder .. "/" .. name) ~= nil;
 end
 
---- The operator's own versions of what the shim stands in for: those that come ahead of another, and differ from it.
+--- The operator's own versions of what the shim stands in for: those that come ahead of Jitsi's, and differ from it.
 ---@return string[]
 local function find_patched()
-	local patched = array();
+	local folders, patched = array(), array();
+	for _, folder in ipairs(configmanager.get("*", "plugin_paths") or {}) do
+		if not holds(folder, "mod_roomkey.lua") then folders:push((folder:gsub("/+$", ""))); end
+	end
+	while folders[1] and not holds(folders[#folders], "mod_jitsi_session.lua") do folders:pop(); end
+	local jitsi_s = folders:pop();
 	for _, name in ipairs { "mod_auth_token", "mod_token_verification", "token/util.lib" } do
-		local paths = array();
-		for _, folder in ipairs(configmanager.get("*", "plugin_paths") or {}) do
-			for _, file in ipairs { name .. "/" .. name .. ".lua", name .. ".lua" } do
-				if holds(folder, file) and not holds(folder, "mod_roomkey.lua") then paths:push(folder:gsub("/+$", "") .. "/" .. file); end
+		for _, folder in ipairs(folders) do
+			for _, path in ipairs { folder .. "/" .. name .. "/" .. name .. ".lua", folder .. "/" .. name .. ".lua" } do
+				if read(path) and read(path) ~= read(jitsi_s .. "/" .. name .. ".lua") then patched:push(path); end
 			end
 		end
-		if paths[2] and read(paths[1]) ~= read(paths[#paths]) then patched:push(paths[1]); end
 	end
 	return patched;
 end
@@ -99,11 +113,13 @@ local function describe_hosts()
 	for name, options in pairs(configmanager.getconfig()) do
 		if name ~= "*" and not options.component_module and options.enabled ~= false then
 			local context = module:context(name);
+			-- These are read raw, since a Credential that only Prosody's unit can resolve is there all the same.
+			local is_complete = options.app_id and (options.app_secret or options.asap_key_server or options.cache_keys_url);
 			hosts:push({
 				name = name;
 				authentication = context:get_option_string("authentication", "internal_hashed");
 				realm = context:get_option_string("roomkey_realm", name);
-				lacks_keys = token_hosts.logs_in_by_token(name) and not token_hosts.has_keys(name);
+				lacks_keys = token_hosts.logs_in_by_token(name) and not is_complete;
 				roomkey_url = context:get_option_string("roomkey_url");
 				roomkey_api_token = context:get_option_string("roomkey_api_token");
 			});
@@ -141,7 +157,7 @@ function module.command(arguments)
 		realms = has_realms and realms or nil;
 		export_error = not has_realms and tostring(realms) or nil;
 	};
-	survey.variants = describe_variants(file, drafts, unset); -- last, as it loads other configurations
+	survey.variants = describe_variants(file, drafts, unset, likely_values(files)); -- last, as it loads other configurations
 	print("\nroomkey-survey " .. json.encode(survey));
 	return 0;
 end

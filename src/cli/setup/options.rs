@@ -93,6 +93,11 @@ pub(super) fn without_stale_lines(file: &str) -> String {
     file.split_inclusive('\n').filter(|line| !line.trim_end().ends_with(TO_GO)).collect()
 }
 
+/// Whether a line of [`Outcome::changes`] takes something out, or sets a secret or where keys come from.
+pub(super) fn is_about_trust(change: &str) -> bool {
+    KEY_SOURCES.iter().chain(&["takes out"]).any(|start| change.starts_with(start))
+}
+
 pub(super) fn is_held(realm: &dyn TableLike, key: &str) -> bool {
     realm.contains_key(key) || realm.contains_key(&format!("{key}_file"))
 }

@@ -62,7 +62,7 @@ pub(super) struct Host {
     pub(super) name: String,
     pub(super) authentication: String,
     pub(super) realm: String,
-    /// It takes tokens, and Prosody has no secret or key for it.
+    /// It takes tokens, and Prosody has no `app_id`, or no secret or key, for it.
     pub(super) lacks_keys: bool,
     pub(super) roomkey_url: Option<String>,
     pub(super) roomkey_api_token: Option<String>,

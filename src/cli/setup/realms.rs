@@ -21,6 +21,8 @@ pub(super) struct Merged {
     /// The realms that Prosody asks.
     pub(super) names: Vec<String>,
     pub(super) adds_secret: bool,
+    /// The changes that the shim's reports cannot show, each with its realm.
+    pub(super) of_trust: Vec<String>,
     /// Where the realms will still differ from Prosody's options.
     pub(super) warnings: Vec<String>,
 }
@@ -39,7 +41,7 @@ pub(super) fn merge(source: &Source, file: &Path, survey: &Survey) -> Result<Mer
     let unknown = variables::unknown_options(survey);
     let mut warnings = require_in_realms(&unknown, &document)?;
 
-    let (mut names, mut appended) = (Vec::new(), String::new());
+    let (mut names, mut of_trust, mut appended) = (Vec::new(), Vec::new(), String::new());
     for (name, options) in exported.get("realm").and_then(Item::as_table).into_iter().flatten() {
         let unknown = unknown.keys().filter(|(realm, _)| realm == name).map(|(_, key)| key.as_str());
         let (options, heading) = (Options::of(options, unknown.collect()), heading_of(name));
@@ -57,6 +59,8 @@ pub(super) fn merge(source: &Source, file: &Path, survey: &Survey) -> Result<Mer
             }
         };
         warnings.extend(outcome.differences.iter().map(|difference| format!("{heading} {difference}")));
+        let about_trust = outcome.changes.iter().filter(|change| options::is_about_trust(change));
+        of_trust.extend(about_trust.map(|change| format!("{heading} {change}")));
         if !outcome.changes.is_empty() {
             change.notes.push(heading);
             change.notes.extend(outcome.changes);
@@ -70,7 +74,7 @@ pub(super) fn merge(source: &Source, file: &Path, survey: &Survey) -> Result<Mer
         let gap = if edited.is_empty() || edited.ends_with('\n') { "" } else { "\n" };
         change.after = text::encode_like(&saved, format!("{edited}{gap}{appended}").trim_start_matches('\n'));
     }
-    Ok(Merged { change, names, adds_secret, warnings })
+    Ok(Merged { change, names, adds_secret, of_trust, warnings })
 }
 
 /// Gives a warning for each of them.

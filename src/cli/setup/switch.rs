@@ -38,6 +38,11 @@ impl Goal {
         }
     }
 
+    pub(super) fn is_asked_by(&self, survey: &Survey) -> bool {
+        let mut hosts = survey.hosts.iter().filter(|host| self.realms.contains(&host.realm));
+        hosts.any(|host| self.leads_here(host.roomkey_url.as_deref().unwrap_or(USUAL_URL)))
+    }
+
     pub(super) fn is_first(&self, survey: &Survey) -> bool {
         survey.folders.first().is_some_and(|first| is_same_folder(&first.path, &self.folder))
     }

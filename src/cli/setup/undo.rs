@@ -16,7 +16,7 @@ pub(super) fn run(args: &Args, prosody: &Prosody, shim_dir: Option<&str>) -> Out
     let keyless = survey.hosts.iter().find(|host| host.lacks_keys).filter(|_| survey.shim_in_force().is_some());
     if let Some(host) = keyless {
         return Err(Failure::Usage(format!(
-            "Prosody has no secret or key for {}, so Jitsi's own modules would refuse every token and let every guest \
+            "Prosody has no app_id, or no secret or key for {}, so Jitsi's own modules would refuse every token and let every guest \
              in. Put the realm's back into Prosody's options first; if it is in a variable, give setup that variable.\n\
              Nothing has changed.",
             host.name

@@ -100,6 +100,7 @@ fn an_option_that_comes_from_a_variable_is_never_guessed() {
         let fixed = format!("app_id = 'app'; app_secret = '{SECRET}'; note = ENV_UNRELATED;");
         for (options, key) in [
             ("app_secret = ENV_OF_THE_UNIT or 'for development'", "app_secret"),
+            ("app_secret = ENV_OF_THE_UNIT == 'production' and 'real' or 'for development'", "app_secret"),
             ("asap_accepted_audiences = { ENV_OF_THE_UNIT }", "asap_accepted_audiences"),
             ("allow_empty_token = ENV_OF_THE_UNIT ~= '0'", "allow_empty_token"),
         ] {
@@ -144,5 +145,12 @@ fn doctor_notices_a_change_in_prosody_that_the_realm_has_not_followed() {
     assert!(!report.contains("leaked"), "{report}");
     machine.setup("").ok();
     let report = doctor();
-    assert!(report.contains("the realms have their token options") && !report.contains("asap_accepted"), "{report}");
+    assert!(report.contains("the realms have their secrets and keys") && !report.contains("asap_accepted"), "{report}");
+
+    let by_hand = machine.read("roomkey.toml").replace("app_id", "asap_accepted_issuers = ['*']\napp_id");
+    machine.daemon.write("roomkey.toml", by_hand);
+    assert_has(doctor(), &["keeps its `asap_accepted_issuers`"]);
+    let elsewhere = machine.read(SITE).replace(&machine.daemon.url(""), "http://127.0.0.1:1");
+    machine.daemon.write(SITE, elsewhere);
+    assert!(!doctor().contains("its files"));
 }

@@ -194,8 +194,10 @@ fn an_error_in_prosody_s_files_shows_none_of_their_text() {
 fn a_patched_token_module_is_not_put_out_of_use_without_a_word() {
     for name in ["mod_auth_token/mod_auth_token.lua", "mod_token_verification.lua", "token/util.lib.lua"] {
         let machine = Machine::new(&newest_version(), "", "");
-        let [own, jitsi] = ["own", "jitsi"].map(|folder| machine.daemon.path(folder));
-        machine.daemon.write(SITE, token_site(&format!("plugin_paths = {{ {own:?}, {jitsi:?} }}")));
+        let [own, jitsi, community] = ["own", "jitsi", "community"].map(|folder| machine.daemon.path(folder));
+        machine.daemon.write(SITE, token_site(&format!("plugin_paths = {{ {own:?}, {jitsi:?}, {community:?} }}")));
+        machine.daemon.write("jitsi/mod_jitsi_session.lua", "");
+        machine.daemon.write(&format!("community/{name}"), "-- another of that name, which never runs");
         machine.daemon.write(&format!("jitsi/{}", name.trim_start_matches("mod_auth_token/")), "-- Jitsi's");
         machine.daemon.write(&format!("own/{name}"), "-- with a ban");
         machine.refuses("", 2, &[&format!("own/{name} differs from Jitsi's own")]);
@@ -213,6 +215,12 @@ fn undo_waits_until_prosody_has_a_key_again() {
     let switched = machine.read(SITE);
     machine.daemon.write(SITE, switched.replace(&format!("app_secret = '{SECRET}'"), ""));
     machine.refuses("--undo", 2, &["no secret or key for meet.test", "let every guest in"]);
+    machine.daemon.write(SITE, switched.replace("app_id = 'app';", ""));
+    machine.refuses("--undo", 2, &["no app_id"]);
+    if machine.programs.to_string_lossy().contains("13") {
+        machine.daemon.write(SITE, switched.replace(&format!("'{SECRET}'"), "Credential('jwt')"));
+        machine.setup("--undo --dry-run").ok();
+    }
     machine.daemon.write(SITE, switched);
     machine.setup("--undo").ok();
 }
