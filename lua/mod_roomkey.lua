@@ -36,7 +36,7 @@ core = module:shared("core");
 if core.is_started then return; end
 
 -- Each part uses only those before it.
-for _, part in ipairs { "text", "fields", "endings", "sites", "rooms", "grants", "verdicts", "resumable", "login", "reports" } do
+for _, part in ipairs { "text", "fields", "endings", "sites", "rooms", "rights", "grants", "verdicts", "resumable", "login", "reports" } do
 	core[part] = module:require("roomkey/" .. part);
 end
 if prosody.process_type == "prosody" then

@@ -185,7 +185,7 @@ end);
 -- Jitsi's mod_muc_wait_for_host asks this, and by itself takes any token's holder for the host.
 module:hook("room_has_host", function (event)
 	local grant = event.session.roomkey;
-	if host_must_moderate and not (grant and not grant.hidden and grants.has_right(grant, "moderator")) then return false; end
+	if host_must_moderate and not (grant and not grant.hidden and core.rights.has(grant, "moderator")) then return false; end
 end, 10);
 
 for _, target in ipairs { "bare", "host" } do

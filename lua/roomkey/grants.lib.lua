@@ -14,7 +14,7 @@
 
 local jid = require "util.jid";
 local core = module:shared("core");
-local endings, fields, rooms = core.endings, core.fields, core.rooms;
+local endings, fields, rights, rooms = core.endings, core.fields, core.rights, core.rooms;
 
 ---@class Admission one realm's "yes", by which revocations are looked up
 ---@field site Site
@@ -28,7 +28,7 @@ local endings, fields, rooms = core.endings, core.fields, core.rooms;
 ---@field site? Site that took it; absent if a module verified the token by itself
 ---@field realm? string the site's, when it was last asked
 ---@field admissions table<string, Admission> by realm
----@field rights? string what its claims, and the flags that other modules set for it, can earn in a room; one on each line
+---@field rights? string what it can earn in a room
 ---@field expires_at? number
 ---@field single_use? boolean
 ---@field holder? table the session
@@ -93,20 +93,13 @@ local function may_have_left_rights(grant)
 	return false;
 end
 
---- For two logins with one token, at which other modules may have set different flags.
----@param grant Grant
----@param other Grant
-local function add_rights(grant, other)
-	if grant.rights and other.rights and not grants.covers(grant, other) then grant.rights = grant.rights .. "\n" .. other.rights; end
-end
-
 ---@param grant Grant that no session holds
 local function keep_watching(grant)
 	local by_token = retired[grant.name] or {};
 	local same = by_token[grant.token] or grant;
 	for address in pairs(grant.rooms) do same.rooms[address] = true; end
 	for realm, admission in pairs(grant.admissions) do same.admissions[realm] = same.admissions[realm] or admission; end
-	add_rights(same, grant);
+	rights.merge(same, grant);
 	retired[grant.name], by_token[grant.token] = by_token, same;
 end
 
@@ -170,10 +163,7 @@ function grants.complete(session, snapshot)
 	grant.features = session.jitsi_meet_context_features;
 	if snapshot then
 		grant.extras, grant.snapshot = fields.set_since(session, snapshot), nil;
-		-- Matrix's modules flag an owner this way. A claim's line has an "=", so none can pose as one of these.
-		for _, name in ipairs(grant.rights and grant.extras or {}) do
-			if session[name] == true then grant.rights = grant.rights .. "\nsession." .. name; end
-		end
+		rights.add_flags(grant, session);
 	end
 	grants.show_for(session, nil);
 end
@@ -230,7 +220,7 @@ local function renew_extras(session, connection)
 		if not is_known[name] then table.insert(grant.extras, name); end
 	end
 	grant.single_use = grant.single_use or connection.roomkey.single_use;
-	add_rights(grant, connection.roomkey);
+	rights.merge(grant, connection.roomkey);
 	grants.retire(connection.roomkey);
 end
 
@@ -244,7 +234,7 @@ function grants.adopt(session, connection, clearance)
 	else
 		local features = session.jitsi_meet_context_features;
 		-- Features that a module gave may have come of the old token's rights.
-		local are_kept = not previous or (not previous.hidden and features ~= previous.features and grants.covers(grant, previous));
+		local are_kept = not previous or (not previous.hidden and features ~= previous.features and rights.cover(grant, previous));
 		grants.drop(session);
 		fields.copy(session, connection, grant.extras);
 		if are_kept and not grant.features then session.jitsi_meet_context_features = features; end
@@ -270,20 +260,6 @@ function grants.reset_features(session)
 	end
 end
 
---- Whether `grant` can earn all that `other` could.
----@param grant Grant
----@param other Grant
----@return boolean
-function grants.covers(grant, other)
-	if not (grant.rights and other.rights) then return false; end
-	-- The number of its further claims, any of which might restrict, is not held against a moderator.
-	local moderates = grants.has_right(grant, "moderator");
-	for right in other.rights:gmatch("[^\n]+") do
-		if not (grants.has_right(grant, right) or moderates and right:find("^others %d+$")) then return false; end
-	end
-	return true;
-end
-
 --- Whether a session of that name holds a token which is as good.
 ---@param grant Grant
 ---@param address string? the room in which it must count
@@ -293,16 +269,9 @@ function grants.is_replaced(grant, address)
 	for _, session in pairs(user and user.sessions or {}) do
 		local other = session.roomkey;
 		local counts = held[other] and (not address or (other.rooms and other.rooms[address]));
-		if counts and grants.covers(other, grant) then return true; end
+		if counts and rights.cover(other, grant) then return true; end
 	end
 	return false;
-end
-
----@param grant Grant
----@param right string
----@return boolean
-function grants.has_right(grant, right)
-	return ("\n" .. (grant.rights or "") .. "\n"):find("\n" .. right .. "\n", 1, true) ~= nil;
 end
 
 --- Retires the grants of sessions that have ended.
