@@ -1,24 +1,13 @@
-//! A token's header. An issuer puts the same one on all its tokens, so each thread keeps the last that it decoded.
-//! Only the decoding is saved: the rules on it run for every token.
+//! A token's header, decoded.
 
-use std::cell::RefCell;
 use std::ops::Deref;
-use std::sync::Arc;
 
 use super::{decode, parse_object};
 use crate::json::Fields;
 use crate::refusal::Refusal;
 
-/// Anyone can send a header, and a long one can take megabytes once decoded.
-const LONGEST_KEPT: usize = 1024;
-
-thread_local! {
-    static LATEST: RefCell<Option<Arc<Header>>> = const { RefCell::new(None) };
-}
-
 #[derive(Debug)]
 pub(crate) struct Header {
-    encoded: Box<str>,
     pub(super) bytes: Vec<u8>,
     /// Whether it is only nearly JSON.
     pub(super) irregular: bool,
@@ -26,19 +15,10 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    pub(super) fn read(encoded: &str) -> Result<Arc<Self>, Refusal> {
-        LATEST.with_borrow_mut(|latest| {
-            if let Some(header) = latest.as_ref().filter(|header| *header.encoded == *encoded) {
-                return Ok(header.clone());
-            }
-            let (bytes, mut irregular) = (decode("header", encoded)?, false);
-            let fields = parse_object("header", &bytes, &mut irregular)?;
-            let header = Arc::new(Self { encoded: encoded.into(), bytes, irregular, fields });
-            if encoded.len() <= LONGEST_KEPT {
-                *latest = Some(header.clone());
-            }
-            Ok(header)
-        })
+    pub(super) fn read(encoded: &str) -> Result<Self, Refusal> {
+        let (bytes, mut irregular) = (decode("header", encoded)?, false);
+        let fields = parse_object("header", &bytes, &mut irregular)?;
+        Ok(Self { bytes, irregular, fields })
     }
 }
 

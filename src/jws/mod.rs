@@ -6,7 +6,7 @@ mod key;
 mod sign;
 
 use std::borrow::Cow;
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
 use base64::Engine;
 use serde_json::Value;
@@ -48,7 +48,7 @@ pub struct Verified {
 /// The decoded header and claims.
 #[derive(Debug)]
 pub(crate) struct Content {
-    pub(crate) header: Arc<Header>,
+    pub(crate) header: Header,
     pub(crate) claims: Fields,
     claim_bytes: Vec<u8>,
     /// The `kid` of the key that verified a token which names none.
