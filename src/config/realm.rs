@@ -83,6 +83,7 @@ impl RealmConfig {
             }
             _ => return Err(settings.error("sign_in", "is one table: a realm has one provider")),
         };
+        let system_of = settings.string("system_of")?;
         Ok(Self {
             profile,
             keys,
@@ -90,8 +91,8 @@ impl RealmConfig {
             accepted_types: settings.list("accepted_types")?.unwrap_or_default(),
             bind_kid_to_tenant: settings.boolean("bind_kid_to_tenant", false)?,
             single_use: settings.boolean("single_use", false)?,
-            system_of: settings.string("system_of")?.map(String::from),
-            may_be_default: settings.string("system_of")?.is_none(),
+            system_of: system_of.map(String::from),
+            may_be_default: system_of.is_none(),
             method_header: header("forward_auth_method_header", usual_method)?,
             uri_header,
             database: dialect

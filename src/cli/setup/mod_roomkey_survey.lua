@@ -58,15 +58,14 @@ end
 
 --- The realms as they would be if Prosody's own process had a variable that this one lacks.
 ---@param file string
----@param drafts table<string, string>
 ---@param unset table<string, true>
 ---@param values table<string, true>
 ---@return table[]
-local function describe_variants(file, drafts, unset, values)
+local function describe_variants(file, unset, values)
 	local variants = array();
 	for variable in pairs(unset) do
 		for value in pairs(values) do
-			local is_loaded = load_configuration(file, drafts, function (name) return name == variable and value or nil; end);
+			local is_loaded = load_configuration(file, {}, function (name) return name == variable and value or nil; end);
 			local has_realms, realms = pcall(export);
 			if is_loaded and has_realms then variants:push({ variable = variable, realms = realms or "" }); end
 		end
@@ -157,7 +156,8 @@ function module.command(arguments)
 		realms = has_realms and realms or nil;
 		export_error = not has_realms and tostring(realms) or nil;
 	};
-	survey.variants = describe_variants(file, drafts, unset, likely_values(files)); -- last, as it loads other configurations
+	-- Last, as it loads other configurations. No draft changes a token option.
+	survey.variants = next(drafts) and array() or describe_variants(file, unset, likely_values(files));
 	print("\nroomkey-survey " .. json.encode(survey));
 	return 0;
 end

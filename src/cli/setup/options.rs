@@ -22,10 +22,32 @@ pub(super) struct Options<'a> {
 
 #[derive(Default)]
 pub(super) struct Outcome {
-    /// With secrets masked.
-    pub(super) changes: Vec<String>,
+    pub(super) edits: Vec<Edit>,
     /// Where the realm still differs from Prosody.
     pub(super) differences: Vec<String>,
+}
+
+pub(super) struct Edit {
+    /// With secrets masked.
+    pub(super) line: String,
+    pub(super) adds_secret: bool,
+    /// It takes something out, or sets a secret or where keys come from.
+    pub(super) is_about_trust: bool,
+}
+
+impl Edit {
+    fn setting(key: &str, value: &Value, aside: &str) -> Self {
+        let (adds_secret, is_about_trust) = (key == "app_secret", KEY_SOURCES.contains(&key));
+        Self { line: masked(key, value) + aside, adds_secret, is_about_trust }
+    }
+
+    fn removal(key: &str) -> Self {
+        Self {
+            line: format!("takes out {key}, which Prosody no longer sets"),
+            adds_secret: false,
+            is_about_trust: true,
+        }
+    }
 }
 
 impl<'a> Options<'a> {
@@ -37,7 +59,8 @@ impl<'a> Options<'a> {
     /// The lines of a realm that is not there yet.
     pub(super) fn write(&self, file: &mut String) -> Outcome {
         file.extend(self.set.iter().map(|(key, value)| format!("{key} = {}{MARK}\n", bare(value))));
-        Outcome { changes: self.set.iter().map(|(key, value)| masked(key, value)).collect(), ..Outcome::default() }
+        let edits = self.set.iter().map(|(key, value)| Edit::setting(key, value, "")).collect();
+        Outcome { edits, differences: Vec::new() }
     }
 
     /// Files that the realm names are found from `base`. The text must then go through [`without_stale_lines`].
@@ -54,7 +77,7 @@ impl<'a> Options<'a> {
                 None => {
                     let aside = if is_held(realm, key) { ", in place of the realm's" } else { "" };
                     set(realm, key, value.clone(), mark);
-                    outcome.changes.push(masked(key, value) + aside);
+                    outcome.edits.push(Edit::setting(key, value, aside));
                 }
             }
         }
@@ -62,7 +85,7 @@ impl<'a> Options<'a> {
             let Some(value) = realm.get_mut(key).and_then(Item::as_value_mut) else { continue };
             if is_marked(value) && self.does_without(key) {
                 *value = Value::from(false).decorated(" ", TO_GO);
-                outcome.changes.push(format!("takes out {key}, which Prosody no longer sets"));
+                outcome.edits.push(Edit::removal(key));
             } else if self.has_key_source() || !KEY_SOURCES.contains(&key) {
                 outcome.differences.push(format!("keeps its `{key}`, which Prosody does not set"));
             }
@@ -91,11 +114,6 @@ impl<'a> Options<'a> {
 
 pub(super) fn without_stale_lines(file: &str) -> String {
     file.split_inclusive('\n').filter(|line| !line.trim_end().ends_with(TO_GO)).collect()
-}
-
-/// Whether a line of [`Outcome::changes`] takes something out, or sets a secret or where keys come from.
-pub(super) fn is_about_trust(change: &str) -> bool {
-    KEY_SOURCES.iter().chain(&["takes out"]).any(|start| change.starts_with(start))
 }
 
 pub(super) fn is_held(realm: &dyn TableLike, key: &str) -> bool {

@@ -41,7 +41,7 @@ pub(super) fn merge(source: &Source, file: &Path, survey: &Survey) -> Result<Mer
     let unknown = variables::unknown_options(survey);
     let mut warnings = require_in_realms(&unknown, &document)?;
 
-    let (mut names, mut of_trust, mut appended) = (Vec::new(), Vec::new(), String::new());
+    let (mut names, mut of_trust, mut adds_secret, mut appended) = (Vec::new(), Vec::new(), false, String::new());
     for (name, options) in exported.get("realm").and_then(Item::as_table).into_iter().flatten() {
         let unknown = unknown.keys().filter(|(realm, _)| realm == name).map(|(_, key)| key.as_str());
         let (options, heading) = (Options::of(options, unknown.collect()), heading_of(name));
@@ -59,16 +59,16 @@ pub(super) fn merge(source: &Source, file: &Path, survey: &Survey) -> Result<Mer
             }
         };
         warnings.extend(outcome.differences.iter().map(|difference| format!("{heading} {difference}")));
-        let about_trust = outcome.changes.iter().filter(|change| options::is_about_trust(change));
-        of_trust.extend(about_trust.map(|change| format!("{heading} {change}")));
-        if !outcome.changes.is_empty() {
+        let about_trust = outcome.edits.iter().filter(|edit| edit.is_about_trust);
+        of_trust.extend(about_trust.map(|edit| format!("{heading} {}", edit.line)));
+        adds_secret |= outcome.edits.iter().any(|edit| edit.adds_secret);
+        if !outcome.edits.is_empty() {
             change.notes.push(heading);
-            change.notes.extend(outcome.changes);
+            change.notes.extend(outcome.edits.into_iter().map(|edit| edit.line));
         }
         names.push(name.to_owned());
     }
     warnings.extend(unused(&document, &names));
-    let adds_secret = change.notes.iter().any(|note| note.starts_with("app_secret"));
     if !change.notes.is_empty() {
         let edited = options::without_stale_lines(&document.to_string());
         let gap = if edited.is_empty() || edited.ends_with('\n') { "" } else { "\n" };

@@ -15,12 +15,12 @@ pub(super) fn run(args: &Args, prosody: &Prosody, shim_dir: Option<&str>) -> Out
     let files = switch::plan_undo(prosody, &survey, shim_dir)?;
     let keyless = survey.hosts.iter().find(|host| host.lacks_keys).filter(|_| survey.shim_in_force().is_some());
     if let Some(host) = keyless {
-        return Err(Failure::Usage(format!(
+        let why = format!(
             "Prosody has no app_id, or no secret or key for {}, so Jitsi's own modules would refuse every token and let every guest \
-             in. Put the realm's back into Prosody's options first; if it is in a variable, give setup that variable.\n\
-             Nothing has changed.",
+             in. Put the realm's back into Prosody's options first; if it is in a variable, give setup that variable.",
             host.name
-        )));
+        );
+        return Err(super::with_outcome(Failure::Usage(why), true));
     }
     changes::show(&files)?;
     if files.iter().any(changes::Change::is_needed) {

@@ -20,8 +20,9 @@ const LISTS: [(&str, &str); 2] =
 /// The templates leave these out for a hybrid Matrix host.
 const JWT_ONLY: [(&str, &str); 2] =
     [("asap_key_server", "JWT_ASAP_KEYSERVER"), ("signature_algorithm", "JWT_SIGN_TYPE")];
-/// These hold lines of Lua, and each has its own text between them.
-const OF_LUA: [(&str, &str); 2] = [("GLOBAL_CONFIG", "\\n"), ("XMPP_CONFIGURATION", ",")];
+/// These two hold lines of Lua, and each has its own text between them.
+const GLOBAL_LUA: (&str, &str) = ("GLOBAL_CONFIG", "\\n");
+const HOST_LUA: (&str, &str) = ("XMPP_CONFIGURATION", ",");
 const JAAS_HOST: &str = "jigasi.meet.jitsi";
 const JAAS_KEYS: &str = "https://jaas-public-keys.jitsi.net/jitsi-components/prod-8x8";
 const SYSTEM_KEYS: &str = "prosody_password_public_key_repo_url";
@@ -55,7 +56,7 @@ pub(super) fn read(variables: &Variables) -> Result<Document, ConfigError> {
     }
     let domain = main_host(variables);
     let global = environment.global_options(&domain)?;
-    let own = environment.statements(OF_LUA[1])?;
+    let own = environment.statements(HOST_LUA)?;
     let mut hosts = vec![(domain, global.and(&environment.main_host_options()).and(&own))];
     let guests = global.and(&own);
     if environment.flag("ENABLE_GUESTS")
@@ -94,9 +95,9 @@ impl Source {
             .filter(|(_, name)| get(name).is_some_and(|list| list.split(',').any(|entry| entry.trim() != entry)));
         let lists = lists
             .map(|(_, name)| (format!("{name} has a space that becomes part of an entry"), "Write the commas alone."));
-        let including = OF_LUA.iter().filter(|(name, separator)| {
-            get(name).is_some_and(|source| lua::includes_files(&source.replace(separator, "\n")))
-        });
+        let including = [GLOBAL_LUA, HOST_LUA]
+            .into_iter()
+            .filter(|variable| self.file.is_none() && lua::includes_files(&environment.lua(*variable)));
         let including = including.map(|(name, _)| {
             let advice = "If that file has token options, move them into the variable, or use ROOMKEY_CONFIG.";
             (format!("{name} has Prosody read a file that roomkey does not see"), advice)
@@ -107,7 +108,7 @@ impl Source {
 
 impl Environment<'_> {
     fn global_options(&self, domain: &str) -> Result<Options, ConfigError> {
-        let mut options = self.statements(OF_LUA[0])?;
+        let mut options = self.statements(GLOBAL_LUA)?;
         let muc = self.text("XMPP_MUC_DOMAIN").unwrap_or("muc.meet.jitsi".into());
         options.set("muc_mapper_domain_base", Some(domain), "XMPP_DOMAIN");
         options.set("muc_mapper_domain_prefix", muc.split('.').next(), "XMPP_MUC_DOMAIN");
@@ -160,13 +161,17 @@ impl Environment<'_> {
     }
 
     /// The token options in a variable that holds lines of Lua.
-    fn statements(&self, (name, separator): (&'static str, &str)) -> Result<Options, ConfigError> {
-        let found = lua::token_options(&self.get(name).unwrap_or_default().replace(separator, "\n")).map_err(|key| {
+    fn statements(&self, variable @ (name, _): (&'static str, &str)) -> Result<Options, ConfigError> {
+        let found = lua::token_options(&self.lua(variable)).map_err(|key| {
             ConfigError(format!(
                 "{name}: `{key}` is not set to a plain value, outside any block; make it one, or write the realm into a file and name that in ROOMKEY_CONFIG"
             ))
         })?;
         Ok(Options(found.into_iter().map(|(key, value)| (key, value, name)).collect()))
+    }
+
+    fn lua(&self, (name, separator): (&str, &str)) -> String {
+        self.get(name).unwrap_or_default().replace(separator, "\n")
     }
 
     fn flag(&self, name: &str) -> bool {
