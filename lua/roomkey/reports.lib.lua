@@ -59,6 +59,7 @@ local function describe(reporter)
 		setup = {
 			token_util = token_util; has_muc = hosts.has_muc(site.host); modules = loaded;
 			authentication = context:get_option_string("authentication");
+			is_disabled = context:get_option("enabled") == false;
 			allow_empty_token = site.allow_empty_token;
 			host_must_moderate = own:get_option_boolean("roomkey_host_must_moderate", context:get_option_boolean("roomkey_host_must_moderate"));
 			auto_owners_disabled = own:get_option_boolean("wait_for_host_disable_auto_owners");

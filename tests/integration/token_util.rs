@@ -153,6 +153,20 @@ fn doctor_fails_when_another_token_util_comes_first_and_signing_goes_to_that_one
 }
 
 #[test]
+fn doctor_misses_the_logins_of_a_host_unless_that_is_disabled() {
+    each_version(|programs| {
+        let beside = |options| {
+            let old = hosts("old.test", &with_secret(options), "");
+            switched(programs, &format!("-- more\n{old}{}", hosts("meet.test", &with_secret(""), "")))
+        };
+        let disabled = beside("enabled = false").daemon.cli("doctor").ok();
+        assert_has(disabled, &["conference.old.test; its VirtualHost is disabled"]);
+        let anonymous = beside("authentication = 'anonymous'").daemon.cli("doctor").failed(1);
+        assert_has(anonymous, &["old.test: the shim checks joins, but not logins"]);
+    });
+}
+
+#[test]
 fn a_token_taken_in_the_middle_of_a_session_counts_where_it_opens_and_is_watched() {
     each_version(|programs| {
         let site = start(programs, "", "", "");

@@ -97,6 +97,9 @@ fn loaded(realm: &str, reports: &[ShimReport]) -> Result<String, (&'static str, 
         (None, Some(join), _) if logs_in_by_itself(join) => {
             Ok(format!("the shim is loaded on {}; Matrix's own module checks the logins", join.host))
         }
+        (None, Some(join), _) if join.setup.as_ref().is_some_and(|setup| setup.is_disabled) => {
+            Ok(format!("the shim is loaded on {}; its VirtualHost is disabled, so nobody logs in there", join.host))
+        }
         (None, Some(_), _) => {
             Err(("the shim checks joins, but not logins", "Set authentication = \"token\" on the VirtualHost."))
         }

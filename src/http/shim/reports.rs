@@ -52,8 +52,9 @@ pub(crate) struct ShimReport {
 #[serde(default)]
 pub(crate) struct Setup {
     pub(crate) token_util: TokenUtil,
-    /// The token host's, like the two below.
+    /// The token host's, like the three below.
     pub(crate) authentication: String,
+    pub(crate) is_disabled: bool,
     pub(crate) has_muc: bool,
     pub(crate) allow_empty_token: bool,
     /// Those of Jitsi's on the module's host that decide who starts or moderates a meeting.
