@@ -7,6 +7,7 @@
 local configmanager = require "core.configmanager";
 local jid = require "util.jid";
 local st = require "util.stanza";
+local xpcall = require "util.xpcall".xpcall;
 local hosts = module:require "roomkey/hosts";
 
 local parent = module:context(hosts.parent(module.host) or module.host);

@@ -186,16 +186,20 @@ function grants.seat(session)
 	if rival and rival ~= session and not rival.destroyed then endings.close(rival, "Token has already been used"); end
 end
 
+---@param addresses table<string, true>?
+local function forget_ended_rooms(addresses)
+	for address in pairs(addresses or {}) do
+		if not rooms.find(address) then addresses[address] = nil; end
+	end
+end
+
 ---@param session table
 ---@param address string
 ---@param is_opened boolean whether the session's token opens the room; true if it has none
 function grants.enter(session, address, is_opened)
 	local grant, entered = session.roomkey, session.jitsi_meet_verified_rooms or {};
-	for _, set in ipairs { entered, grant and grant.unopened } do
-		for earlier in pairs(set) do
-			if not rooms.find(earlier) then set[earlier] = nil; end
-		end
-	end
+	forget_ended_rooms(entered);
+	forget_ended_rooms(grant and grant.unopened);
 	session.jitsi_meet_verified_rooms = entered;
 	if is_opened then entered[address] = true; end
 	if not grant then return; end
@@ -274,11 +278,16 @@ function grants.is_replaced(grant, address)
 	return false;
 end
 
---- Retires the grants of sessions that have ended.
+--- Retires the grants of sessions that have ended, and shows claims again when the rooms that hid them have.
 ---@param is_thorough boolean also forgets those that can have left no right
 function grants.tidy(is_thorough)
 	for grant in pairs(held) do
-		if grant.holder.destroyed then grants.retire(grant); end
+		if grant.holder.destroyed then
+			grants.retire(grant);
+		elseif grant.hidden then
+			forget_ended_rooms(grant.unopened);
+			grants.show_for(grant.holder, nil);
+		end
 	end
 	for _, by_token in pairs(is_thorough and retired or {}) do
 		for _, grant in pairs(by_token) do

@@ -1,6 +1,7 @@
 -- Takes back all that revoked tokens gave: their sessions, and the rights that they left with a name in a room.
 
 local jid = require "util.jid";
+local xpcall = require "util.xpcall".xpcall;
 local core = module:shared("core");
 local endings, grants, rooms = core.endings, core.grants, core.rooms;
 

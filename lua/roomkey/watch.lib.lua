@@ -2,6 +2,7 @@
 
 local async = require "util.async";
 local timer = require "util.timer";
+local xpcall = require "util.xpcall".xpcall;
 local core = module:shared("core");
 local grants, reports, sites, verdicts, printable = core.grants, core.reports, core.sites, core.verdicts, core.text.printable;
 local revoke = module:require "roomkey/revoke";

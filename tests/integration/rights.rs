@@ -48,6 +48,17 @@ fn claims_count_only_in_the_rooms_that_they_open() {
         resume_with(&site, &mut seated, &id, &token_for("d", "alpha", true));
         assert!(site.prosody.session(&seated.jid)["auth_token"].is_null());
         site.focus.ping().unwrap();
+
+        let mut visitor = site.guest(&[]);
+        let (id, for_alpha) = (visitor.enable_resuming(), token_for("e", "alpha", false));
+        resume_with(&site, &mut visitor, &id, &for_alpha);
+        visitor.join(BETA).unwrap();
+        assert!(site.prosody.session(&visitor.jid)["auth_token"].is_null());
+        let destroy = "<query xmlns='http://jabber.org/protocol/muc#owner'><destroy/></query>";
+        site.focus.ask(&format!("type='set' to='{BETA}'"), destroy).unwrap();
+        within(15.0, "it shows once that room has ended", || {
+            site.prosody.session(&visitor.jid)["auth_token"] == for_alpha
+        });
     });
 }
 
