@@ -15,10 +15,10 @@ fn rights(daemon: &Daemon, changes: &Value) -> String {
 
 #[test]
 fn what_makes_an_owner_of_a_moderated_room_counts_as_a_right() {
-    assert_eq!(rights(&Daemon::run(&secret_realm("")), &json!({})), "iss=\"app\"\nothers 1\nroom\nsub");
+    assert_eq!(rights(&Daemon::run(&secret_realm("")), &json!({})), "iss=\"app\"\nno lobby\nothers 1\nroom\nsub");
     let pattern = json!({"context": {"room": {"regex": true}}});
     let unverified = Daemon::run(&secret_realm("enable_domain_verification = false"));
-    assert_eq!(rights(&unverified, &pattern), "iss=\"app\"\nothers 2\nsub\nsub=\"meet.test\"");
+    assert_eq!(rights(&unverified, &pattern), "iss=\"app\"\nno lobby\nothers 2\nsub\nsub=\"meet.test\"");
 }
 
 #[test]
@@ -38,6 +38,8 @@ fn a_better_token_has_the_rights_of_a_lesser_one_and_an_unknown_claim_makes_neit
         (json!({"room": "*"}), json!({}), [true, true]),
         (user(json!({"moderator": true, "team": "a"})), user(json!({"team": "a"})), [true, false]),
         (user(json!({"lobby": true})), user(json!({})), [false, false]),
+        (user(json!({"lobby_bypass": "true"})), user(json!({"lobby_bypass": true})), [false, false]),
+        (json!({"room": 123}), json!({"room": "1.*", "context": {"room": {"regex": true}}}), [true, false]),
         (user(json!({"role": "visitor"})), user(json!({})), [false, false]),
     ];
     for (one, other, expected) in &pairs {
@@ -50,20 +52,19 @@ fn a_promotion_may_bring_claims_that_a_participant_s_renewal_may_not() {
     each_version(|programs| {
         let mut site = start(programs, "", "", "");
         let with_user = |jti, user| token(json!({"jti": jti, "room": "*", "context": {"user": user}}));
-        let clients = [true, false].map(|moderator| {
+        let clients = [(true, "team"), (false, "team"), (false, "lobby"), (true, "lobby")].map(|(moderator, claim)| {
             let mut client = site.login(&with_user("old", json!({}))).unwrap();
             let member = format!("<item jid='{}' affiliation='member'/>", name_of(&client));
             let order = format!("<query xmlns='http://jabber.org/protocol/muc#admin'>{member}</query>");
             site.focus.ask(&format!("type='set' to='{LOCKED}'"), &order).unwrap();
             client.join(LOCKED).unwrap();
-            let (id, new) =
-                (client.enable_resuming(), with_user("new", json!({"moderator": moderator, "lobby": true})));
+            let (id, new) = (client.enable_resuming(), with_user("new", json!({"moderator": moderator, claim: true})));
             client.resume(&site.prosody, &id, &[("token", &new)]).unwrap();
             client
         });
         site.revoke_and_wait("old");
         let roles = site.prosody.probe()["rooms"][LOCKED]["roles"].take();
-        assert_eq!(clients.each_ref().map(|client| roles[&client.jid].is_string()), [true, false]);
+        assert_eq!(clients.each_ref().map(|client| roles[&client.jid].is_string()), [true, false, false, false]);
     });
 }
 

@@ -9,7 +9,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::room::canonical;
 use super::{Jitsi, is_pattern};
-use crate::json::{Fields, Json};
+use crate::json::{self, Fields, Json};
 
 /// What `token_affiliation` makes an owner, however the token spells it.
 const MODERATOR: &str = "moderator";
@@ -52,12 +52,16 @@ impl Jitsi {
         for name in ["iss"].into_iter().chain((!self.verify_domain).then_some("sub")) {
             claims.get(name).into_iter().for_each(|claim| collect(name, claim, &mut others));
         }
-        let is_exact = |name| claims.get(name).and_then(Json::as_str).is_some_and(is_as_in_an_address);
+        let is_exact =
+            |name| claims.get(name).and_then(json::identifier).is_some_and(|name| is_as_in_an_address(&name));
         let is_any = claims.get("sub").is_some_and(|sub| sub == "*");
         let exact = [("room", is_exact("room") && !is_pattern(claims)), ("sub", is_exact("sub")), ("any sub", is_any)];
         gains.extend(exact.into_iter().filter(|(_, holds)| *holds).map(|(line, _)| line.into()));
-        // A claim of unknown meaning may just as well restrict, as `context.user.lobby` does. With their number as a
-        // line, a token that has more of them is not as good.
+        // `token_lobby_ondemand` lets all others past the lobby, and holds back even a moderator who has this.
+        let lobby = claims.get("context").and_then(|context| context.get("user")?.get("lobby")?.as_bool());
+        gains.extend((lobby != Some(true)).then(|| "no lobby".into()));
+        // A claim of unknown meaning may just as well restrict. With their number as a line, a token that has more of
+        // them is not as good.
         gains.insert(format!("others {}", others.iter().filter(|line| !BYPASSES.contains(&line.as_str())).count()));
         Vec::from_iter(&gains | &others).join("\n")
     }
@@ -92,8 +96,6 @@ fn in_any_room(claims: &Fields) -> (BTreeSet<String>, BTreeSet<String>) {
 }
 
 fn collect(path: &str, value: &Json, rights: &mut BTreeSet<String>) {
-    // A long name above many values would be repeated for each.
-    let line = |value: &dyn std::fmt::Display| format!("{}={value}", path.escape_debug().take(64).collect::<String>());
     match value {
         _ if EARN_NOTHING.contains(&path) => {}
         Json::Null | Json::Bool(false) => {}
@@ -102,8 +104,8 @@ fn collect(path: &str, value: &Json, rights: &mut BTreeSet<String>) {
         Json::Object(fields) => {
             fields.entries().into_iter().for_each(|(name, value)| collect(&format!("{path}.{name}"), value, rights));
         }
-        _ if is_true(value) => drop(rights.insert(line(&true))),
-        _ => drop(rights.insert(line(value))),
+        // "true" stays text, since some modules want the boolean. A long name would be repeated for each value below it.
+        _ => drop(rights.insert(format!("{}={value}", path.escape_debug().take(64).collect::<String>()))),
     }
 }
 
@@ -145,7 +147,7 @@ mod tests {
 
     #[test]
     fn any_other_claim_may_be_one_and_none_can_pose_as_a_moderator() {
-        let context = json!({"user": {"lobby_bypass": "true", "a\nmoderator\n": "\nmoderator"}});
+        let context = json!({"user": {"lobby_bypass": true, "a\nmoderator\n": "\nmoderator"}});
         assert_eq!(
             of(json!({"moderator": true, "roles": ["a", 2], "context": context})).lines().collect::<Vec<_>>(),
             [
