@@ -60,6 +60,12 @@ pub(super) fn token_options(source: &str) -> Result<Vec<(&'static str, Value)>, 
     Ok(options)
 }
 
+/// A token option in a section that `source` opens, which may be that of a host with a realm.
+pub(super) fn option_in_a_section(source: &str) -> Option<&str> {
+    let mut later = pieces(source).map(|(piece, _)| piece).skip_while(|piece| *piece != "VirtualHost");
+    later.find(|piece| TOKEN_OPTIONS.contains(piece))
+}
+
 /// Whether Prosody reads further files for it.
 pub(super) fn includes_files(source: &str) -> bool {
     pieces(source).any(|(piece, _)| ["Include", "include", "RunScript"].contains(&piece))

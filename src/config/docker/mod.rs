@@ -95,14 +95,22 @@ impl Source {
             .filter(|(_, name)| get(name).is_some_and(|list| list.split(',').any(|entry| entry.trim() != entry)));
         let lists = lists
             .map(|(_, name)| (format!("{name} has a space that becomes part of an entry"), "Write the commas alone."));
-        let including = [GLOBAL_LUA, HOST_LUA]
-            .into_iter()
-            .filter(|variable| self.file.is_none() && lua::includes_files(&environment.lua(*variable)));
-        let including = including.map(|(name, _)| {
-            let advice = "If that file has token options, move them into the variable, or use ROOMKEY_CONFIG.";
-            (format!("{name} has Prosody read a file that roomkey does not see"), advice)
-        });
-        flags.chain(lists).chain(including).collect()
+        let mut warnings: Vec<_> = flags.chain(lists).collect();
+        for variable @ (name, _) in [GLOBAL_LUA, HOST_LUA].into_iter().filter(|_| self.file.is_none()) {
+            let source = environment.lua(variable);
+            if lua::includes_files(&source) {
+                let advice = "If that file has token options, move them into the variable, or use ROOMKEY_CONFIG.";
+                warnings.push((format!("{name} has Prosody read a file that roomkey does not see"), advice));
+            }
+            if let Some(key) = lua::option_in_a_section(&source) {
+                let advice = "Move it above that line if it is meant for the main host, or use ROOMKEY_CONFIG.";
+                warnings.push((
+                    format!("{name} has `{key}` after a VirtualHost line, where roomkey does not read it"),
+                    advice,
+                ));
+            }
+        }
+        warnings
     }
 }
 

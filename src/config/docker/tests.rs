@@ -127,6 +127,8 @@ fn only_a_statement_of_the_host_s_own_sets_an_option() {
     }
     let warnings = |lua| source(&[("GLOBAL_CONFIG", lua)]).warnings().len();
     assert_eq!([r"a = 1\nInclude 'tokens.lua'", "note = 'Include' -- Include"].map(warnings), [1, 0]);
+    let sections = [r"VirtualHost 'meet.jitsi'\napp_secret = 'x'", r"app_id = 'a'\nVirtualHost 'b.test' -- app_id"];
+    assert_eq!(sections.map(warnings), [1, 0]);
 }
 
 #[test]
