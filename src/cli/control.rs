@@ -3,6 +3,7 @@
 //! The API would not do: its address and its tokens are in the very file that has changed, or no longer loads. So the
 //! daemon also listens on an abstract Unix socket, named after the file's path, which leaves nothing behind on a disk.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
@@ -36,6 +37,7 @@ pub(super) enum Order {
 #[serde(default)]
 pub(super) struct Report {
     pub(super) error: Option<String>,
+    pub(super) warnings: BTreeSet<String>,
     pub(super) shim_hosts: Vec<String>,
 }
 

@@ -179,7 +179,9 @@ impl Args {
             Some(site) if site.path().len() > 1 => {
                 let path = site.path().trim_end_matches('/');
                 if path != own_path {
-                    tell(format!("note: for explain and forward auth to read this link, set site_path = {path:?}"));
+                    tell(format!(
+                        "note: for explain and forward auth to read this link, set site_path = {path:?}; if that is a tenant, give --tenant instead"
+                    ));
                 }
                 site.as_str().trim_end_matches('/').into()
             }

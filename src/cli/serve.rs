@@ -1,5 +1,6 @@
 //! `roomkey serve`: starts the daemon and follows its signals.
 
+use std::collections::BTreeSet;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -65,9 +66,10 @@ pub(super) async fn run(args: Args, mut source: Source) -> Outcome {
 
 async fn obey(order: Order, app: &App, source: &Source, log: &Log) -> Report {
     match order {
-        Order::Reload => {
-            Report { error: reload(app, source, log).await.err().map(|error| error.0), ..Report::default() }
-        }
+        Order::Reload => match reload(app, source, log).await {
+            Ok(warnings) => Report { warnings, ..Report::default() },
+            Err(error) => Report { error: Some(error.0), ..Report::default() },
+        },
         Order::Rehearse => {
             let source = source.clone();
             let outcome = tokio::task::spawn_blocking(move || rehearsal::rehearse(&source)).await;
@@ -81,7 +83,7 @@ async fn obey(order: Order, app: &App, source: &Source, log: &Log) -> Report {
     }
 }
 
-async fn reload(app: &App, source: &Source, log: &Log) -> Result<(), ConfigError> {
+async fn reload(app: &App, source: &Source, log: &Log) -> Result<BTreeSet<String>, ConfigError> {
     let source = source.clone();
     let config = tokio::task::spawn_blocking(move || source.load())
         .await
@@ -89,7 +91,8 @@ async fn reload(app: &App, source: &Source, log: &Log) -> Result<(), ConfigError
     let level = config.as_ref().ok().map(|config| config.log_level);
     let outcome = app.reload(config).await;
     match &outcome {
-        Ok(()) => {
+        Ok(warnings) => {
+            warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
             tracing::info!("configuration reloaded");
             level.into_iter().for_each(|level| log.set_level(level));
         }

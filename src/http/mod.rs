@@ -7,6 +7,7 @@ mod reply;
 mod server;
 mod shim;
 
+use std::collections::BTreeSet;
 use std::collections::HashMap;
 use std::io::ErrorKind;
 use std::sync::{Arc, Mutex};
@@ -16,7 +17,7 @@ use arc_swap::ArcSwap;
 use crate::base::budget::lock;
 use crate::base::metrics::METRICS;
 use crate::base::settings::ConfigError;
-use crate::base::text::Secret;
+use crate::base::text::{self, Secret};
 use crate::base::{clock, files};
 use crate::config::{Config, ServerConfig, read_secret_file};
 use crate::realm::Realms;
@@ -76,16 +77,18 @@ impl App {
             .collect()
     }
 
-    /// Puts a new configuration in force, or leaves the old one whole.
-    pub(crate) async fn reload(&self, config: Result<Config, ConfigError>) -> Result<(), ConfigError> {
+    /// Puts a new configuration in force, or leaves the old one whole. Gives what that has cost the running shims.
+    pub(crate) async fn reload(&self, config: Result<Config, ConfigError>) -> Result<BTreeSet<String>, ConfigError> {
         let replace = async {
             let config = config?;
             if let Some(setting) = config.server.change_from(&self.server) {
                 return Err(ConfigError(format!("`{setting}` has changed, which takes a restart")));
             }
             let earlier = self.site.load_full();
-            self.site.store(Site::new(config, self.store.clone(), Some(&earlier.realms)).await?.into());
-            Ok(())
+            let site = Site::new(config, self.store.clone(), Some(&earlier.realms)).await?;
+            let losses = self.shims.recent().iter().filter_map(|report| site.loss_to(report, &earlier)).collect();
+            self.site.store(site.into());
+            Ok(losses)
         };
         let outcome = replace.await;
         METRICS.config_ok.set(outcome.is_ok().into());
@@ -104,6 +107,21 @@ impl Site {
         let realms = Realms::live(config, store, earlier).await?;
         let sign_ins = SignIn::all(&realms).await?;
         Ok(Self { realms, sign_ins, api_token, admin_token, loaded_at_ms: clock::now_millis() })
+    }
+
+    fn loss_to(&self, shim: &ShimReport, earlier: &Self) -> Option<String> {
+        let is_known = |site: &Self| site.realms.select(Some(&shim.realm)).is_ok();
+        let held = earlier.api_token.as_ref().map_or("", Secret::expose);
+        if self.api_token.as_ref().is_some_and(|token| !token.is(held)) {
+            Some("api_token has changed, so token logins fail until Prosody has it as roomkey_api_token and has reloaded".into())
+        } else if is_known(earlier) && !is_known(self) {
+            Some(format!(
+                "the realm {} is gone, and a running Prosody asks it, so token logins fail there",
+                text::quote(&shim.realm)
+            ))
+        } else {
+            None
+        }
     }
 }
 

@@ -8,6 +8,7 @@ mod sign_in;
 mod store;
 
 use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use serde::Serialize;
@@ -19,17 +20,26 @@ use crate::config::{Config, Source};
 use crate::realm::Realms;
 pub(super) use daemon::ask_as_the_shim;
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub(super) struct Args {
     /// Do not expect a Prosody, as on a host that only serves keys or forward auth
     #[arg(long)]
     no_prosody: bool,
+    /// Prosody's main configuration file [default: the one that prosodyctl takes]
+    #[arg(long, value_name = "FILE", conflicts_with = "no_prosody")]
+    prosody_config: Option<PathBuf>,
     /// For sign-in: Jicofo's configuration, which has a say in who moderates [default: /etc/jitsi/jicofo/jicofo.conf]
     #[arg(long, value_name = "FILE", conflicts_with = "no_prosody")]
-    jicofo_config: Option<std::path::PathBuf>,
+    jicofo_config: Option<PathBuf>,
     /// Print the findings as JSON
     #[arg(long)]
     json: bool,
+}
+
+impl Args {
+    pub(super) fn for_prosody(file: PathBuf) -> Self {
+        Self { prosody_config: Some(file), ..Self::default() }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -118,7 +128,7 @@ async fn examine(args: &Args, source: &Source, config: Config, findings: &mut Fi
     let reports = daemon.check(source, &realms, !args.no_prosody, findings).await;
     sign_in::check(&realms, findings).await;
     if !args.no_prosody {
-        prosody::check_files(source, findings);
+        prosody::check_files(source, args.prosody_config.as_deref(), &reports, findings);
         let jicofo = sign_in::Jicofo::read(args.jicofo_config.as_deref(), &source.variables);
         sign_in::check_moderators(&realms, &reports, &jicofo, findings);
     }

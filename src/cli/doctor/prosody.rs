@@ -1,9 +1,11 @@
 //! What the shim's reports say about the running Prosody.
 
 use std::collections::HashSet;
+use std::path::Path;
 
 use super::{Findings, Level};
-use crate::cli::setup;
+use crate::cli::Failure;
+use crate::cli::setup::{self, Comparison};
 use crate::config::Source;
 use crate::http::ShimReport;
 use crate::realm::Realms;
@@ -58,12 +60,24 @@ pub(super) fn check(realms: &[&str], reports: &[ShimReport], findings: &mut Find
     }
 }
 
-/// The reports hold no secret and no key's URL, so only Prosody's files show that one of those has changed.
-pub(super) fn check_files(source: &Source, findings: &mut Findings) {
+/// The reports hold no secret and no key's URL, and nothing that Prosody has yet to read.
+pub(super) fn check_files(source: &Source, named: Option<&Path>, reports: &[ShimReport], findings: &mut Findings) {
     const SUBJECT: &str = "Prosody, its files";
-    let Some((changes, differences)) = setup::compare(source) else { return };
-    if changes.is_empty() && differences.is_empty() {
+    let asked: Vec<String> = reports.iter().map(|report| report.realm.clone()).collect();
+    let Comparison { hazards, changes, differences } = match setup::compare(source, named, &asked) {
+        Ok(Some(comparison)) => comparison,
+        Ok(None) => return,
+        Err(Failure::Usage(why) | Failure::Trouble(why)) => {
+            let advice =
+                "Run doctor as root, with Prosody's variables, and with --prosody-config if it has another file.";
+            return findings.add(Level::Warn, SUBJECT, format!("not compared with the realms: {why}"), advice);
+        }
+    };
+    if hazards.is_empty() && changes.is_empty() && differences.is_empty() {
         findings.ok(SUBJECT, "the realms have their secrets and keys, and no token option beyond theirs");
+    }
+    for hazard in hazards {
+        findings.add(Level::Warn, SUBJECT, hazard, "Run `roomkey setup`, unless you are switching back.");
     }
     for change in changes {
         let advice = "Run `roomkey setup`. If it is the realm that is right, change Prosody's option.";

@@ -1,6 +1,7 @@
 //! `roomkey setup`: switches the Prosody of this machine to the shim, all or nothing.
 
 mod changes;
+mod comparison;
 mod lua;
 mod options;
 mod plan;
@@ -17,11 +18,11 @@ use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{Cli, Failure, Outcome, print, tell};
+use super::{Failure, Outcome, doctor, print, tell};
 use crate::config::Source;
+pub(super) use comparison::{Comparison, compare};
 use plan::Plan;
 use prosody::Prosody;
 
@@ -65,10 +66,10 @@ pub(super) async fn run(args: Args, mut source: Source) -> Outcome {
     }
     let shim_dir = args.shim_dir.as_deref().map(shim::entry_for).transpose()?;
     let prosody = Prosody::find(args.prosody_config.as_deref())?;
-    if args.undo {
-        return undo::run(&args, &prosody, shim_dir.as_deref());
-    }
     source.file.get_or_insert_with(|| realms::USUAL_FILE.into());
+    if args.undo {
+        return undo::run(&args, &source, &prosody, shim_dir.as_deref());
+    }
     let plan = Plan::make(&args, &source, &prosody, shim_dir.as_deref())
         .await
         .map_err(|failure| with_outcome(failure, true))?;
@@ -79,20 +80,9 @@ pub(super) async fn run(args: Args, mut source: Source) -> Outcome {
     }
     plan.carry_out().await?;
     if args.restart {
-        return Box::pin(super::run(Cli::parse_from(["roomkey", "doctor"]).command, source.clone())).await;
+        return doctor::run(doctor::Args::for_prosody(prosody.file.clone()), &source).await;
     }
     print(plan.what_is_left()).map(|()| ExitCode::SUCCESS)
-}
-
-/// For `doctor`: the secrets, keys and removals that a run would bring, and the differences that it would leave. None
-/// unless this machine's Prosody can be read, and asks this daemon.
-pub(super) fn compare(source: &Source) -> Option<(Vec<String>, Vec<String>)> {
-    let file = source.file.as_ref()?;
-    rustix::process::umask(0o022.into());
-    let survey = Prosody::find(None).and_then(|prosody| prosody.survey()).ok()?;
-    let (folder, merged) = (survey.shim_in_force()?.path.clone(), realms::merge(source, file, &survey).ok()?);
-    let goal = switch::Goal::new(folder, merged.names, &source.load().ok()?);
-    goal.is_asked_by(&survey).then_some((merged.of_trust, merged.warnings))
 }
 
 /// Once these are caught, Ctrl-C or a dropped SSH session no longer ends the process between two writes.

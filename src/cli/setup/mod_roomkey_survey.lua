@@ -6,10 +6,14 @@ module:set_global();
 
 local array = require "util.array";
 local configmanager = require "core.configmanager";
+local hex = require "util.hex";
 local json = require "util.json";
 local pluginloader = require "util.pluginloader";
+local set = require "util.set";
 local export = module:require "roomkey/export";
 local token_hosts = module:require "roomkey/hosts";
+local stock = module:require "survey_of_stock";
+local read = stock.read;
 
 --- Reads the configuration again, now as Prosody's own user and without the wrapper that brought this module in.
 ---@param file string
@@ -23,24 +27,14 @@ local function load_configuration(file, drafts, if_unset)
 	os.getenv = function (variable) return getenv(variable) or if_unset(variable); end
 	io.open = function (path, mode)
 		files:push(path);
-		if not drafts[path] then return open(path, mode); end
-		local text = drafts[path]:gsub("..", function (digits) return string.char(tonumber(digits, 16)); end);
-		return { read = function () return text; end, close = function () end };
+		local draft = drafts[path];
+		if not draft then return open(path, mode); end
+		return { read = function () return hex.decode(draft); end, close = function () end };
 	end
 	local ok, _, problem = configmanager.load(file);
 	io.open, os.getenv = open, getenv;
 	-- luacheck: pop
 	return ok and files or nil, problem;
-end
-
----@param path string
----@return string? content
-local function read(path)
-	local file = io.open(path);
-	if not file then return nil; end
-	local content = file:read("*a");
-	file:close();
-	return content;
 end
 
 --- Those that a variable is likely to be compared with.
@@ -58,19 +52,31 @@ end
 
 --- The realms as they would be if Prosody's own process had a variable that this one lacks.
 ---@param file string
+---@param files string[] those that it reads here
 ---@param unset table<string, true>
----@param values table<string, true>
----@return table[]
-local function describe_variants(file, unset, values)
-	local variants = array();
-	for variable in pairs(unset) do
-		for value in pairs(values) do
-			local is_loaded = load_configuration(file, {}, function (name) return name == variable and value or nil; end);
-			local has_realms, realms = pcall(export);
-			if is_loaded and has_realms then variants:push({ variable = variable, realms = realms or "" }); end
-		end
+---@return table[] variants
+---@return string[] untried the variables with which the files never load
+local function describe_variants(file, files, unset)
+	local variants, untried, values, is_read_here = array(), array(), likely_values(files), set.new(files);
+	-- The value may name a file. This text does for a secret and for an included configuration.
+	local made_up = setmetatable({}, { __index = function (_, path)
+		return not (is_read_here:contains(path) or read(path)) and hex.encode("-- made up") or nil;
+	end });
+	local function try(variable, value)
+		local is_loaded = load_configuration(file, made_up, function (name) return name == variable and value or nil; end);
+		local has_realms, realms = pcall(export);
+		if is_loaded and has_realms then variants:push({ variable = variable, realms = realms or "" }); end
 	end
-	return variants;
+	for variable in pairs(unset) do
+		local before = #variants;
+		for value in pairs(values) do try(variable, value); end
+		if #variants == before then untried:push(variable); end
+	end
+	if configmanager.set_credentials_directory and not os.getenv("CREDENTIALS_DIRECTORY") then
+		configmanager.set_credentials_directory("/nonexistent");
+		try("CREDENTIALS_DIRECTORY");
+	end
+	return variants, untried;
 end
 
 ---@param folder string
@@ -78,25 +84,6 @@ end
 ---@return boolean
 local function holds(folder, name)
 	return read(folder .. "/" .. name) ~= nil;
-end
-
---- The operator's own versions of what the shim stands in for: those that come ahead of Jitsi's, and differ from it.
----@return string[]
-local function find_patched()
-	local folders, patched = array(), array();
-	for _, folder in ipairs(configmanager.get("*", "plugin_paths") or {}) do
-		if not holds(folder, "mod_roomkey.lua") then folders:push((folder:gsub("/+$", ""))); end
-	end
-	while folders[1] and not holds(folders[#folders], "mod_jitsi_session.lua") do folders:pop(); end
-	local jitsi_s = folders:pop();
-	for _, name in ipairs { "mod_auth_token", "mod_token_verification", "token/util.lib" } do
-		for _, folder in ipairs(folders) do
-			for _, path in ipairs { folder .. "/" .. name .. "/" .. name .. ".lua", folder .. "/" .. name .. ".lua" } do
-				if read(path) and read(path) ~= read(jitsi_s .. "/" .. name .. ".lua") then patched:push(path); end
-			end
-		end
-	end
-	return patched;
 end
 
 ---@return table[]
@@ -152,12 +139,12 @@ function module.command(arguments)
 		hosts = describe_hosts();
 		base_domain = module:get_option_string("muc_mapper_domain_base");
 		overriding = overriding;
-		patched = find_patched();
 		realms = has_realms and realms or nil;
 		export_error = not has_realms and tostring(realms) or nil;
 	};
+	survey.patched, survey.stock_lacks = stock.survey(configmanager.get("*", "plugin_paths") or {});
 	-- Last, as it loads other configurations. No draft changes a token option.
-	survey.variants = next(drafts) and array() or describe_variants(file, unset, likely_values(files));
+	if not next(drafts) then survey.variants, survey.untried = describe_variants(file, files, unset); end
 	print("\nroomkey-survey " .. json.encode(survey));
 	return 0;
 end

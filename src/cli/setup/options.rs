@@ -31,22 +31,26 @@ pub(super) struct Edit {
     /// With secrets masked.
     pub(super) line: String,
     pub(super) adds_secret: bool,
-    /// It takes something out, or sets a secret or where keys come from.
-    pub(super) is_about_trust: bool,
+    /// It gives a realm that is there other keys than it has.
+    pub(super) changes_keys: bool,
 }
 
 impl Edit {
-    fn setting(key: &str, value: &Value, aside: &str) -> Self {
-        let (adds_secret, is_about_trust) = (key == "app_secret", KEY_SOURCES.contains(&key));
-        Self { line: masked(key, value) + aside, adds_secret, is_about_trust }
+    fn new_line(key: &str, value: &Value) -> Self {
+        Self { line: masked(key, value), adds_secret: key == "app_secret", changes_keys: false }
+    }
+
+    fn update(key: &str, value: &Value, aside: &str) -> Self {
+        Self {
+            line: masked(key, value) + aside,
+            changes_keys: KEY_SOURCES.contains(&key),
+            ..Self::new_line(key, value)
+        }
     }
 
     fn removal(key: &str) -> Self {
-        Self {
-            line: format!("takes out {key}, which Prosody no longer sets"),
-            adds_secret: false,
-            is_about_trust: true,
-        }
+        let line = format!("takes out {key}, which Prosody no longer sets");
+        Self { line, adds_secret: false, changes_keys: KEY_SOURCES.contains(&key) }
     }
 }
 
@@ -59,7 +63,7 @@ impl<'a> Options<'a> {
     /// The lines of a realm that is not there yet.
     pub(super) fn write(&self, file: &mut String) -> Outcome {
         file.extend(self.set.iter().map(|(key, value)| format!("{key} = {}{MARK}\n", bare(value))));
-        let edits = self.set.iter().map(|(key, value)| Edit::setting(key, value, "")).collect();
+        let edits = self.set.iter().map(|(key, value)| Edit::new_line(key, value)).collect();
         Outcome { edits, differences: Vec::new() }
     }
 
@@ -77,7 +81,7 @@ impl<'a> Options<'a> {
                 None => {
                     let aside = if is_held(realm, key) { ", in place of the realm's" } else { "" };
                     set(realm, key, value.clone(), mark);
-                    outcome.edits.push(Edit::setting(key, value, aside));
+                    outcome.edits.push(Edit::update(key, value, aside));
                 }
             }
         }
@@ -114,6 +118,13 @@ impl<'a> Options<'a> {
 
 pub(super) fn without_stale_lines(file: &str) -> String {
     file.split_inclusive('\n').filter(|line| !line.trim_end().ends_with(TO_GO)).collect()
+}
+
+/// The realm's settings that Jitsi's modules have no option for.
+pub(super) fn beyond_jitsi_s(realm: &Item) -> Vec<&str> {
+    let keys = realm.as_table_like().into_iter().flat_map(|realm| realm.iter()).map(|(key, _)| key);
+    keys.filter(|key| !TOKEN_OPTIONS.contains(key) && !["app_secret_file", "profile", "system_of"].contains(key))
+        .collect()
 }
 
 pub(super) fn is_held(realm: &dyn TableLike, key: &str) -> bool {

@@ -178,7 +178,8 @@ impl<'a> Plan<'a> {
     /// A file that gets a secret is closed to other users, unless the daemon's is among them.
     fn close_to_others(&self, journal: &mut Journal) -> Result<(), Failure> {
         let path = &self.realms.change.path;
-        let Some(file) = path.metadata().ok().filter(|file| self.realms.adds_secret && file.mode() & 0o004 != 0) else {
+        let adds_secret = self.realms.edits.iter().any(|edit| edit.adds_secret);
+        let Some(file) = path.metadata().ok().filter(|file| adds_secret && file.mode() & 0o004 != 0) else {
             return Ok(());
         };
         let is_in_group = |user: u32| {

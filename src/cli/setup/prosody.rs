@@ -15,7 +15,10 @@ use super::lua;
 use crate::base::{files, text};
 use crate::cli::{Failure, packaging};
 
-const MODULE: &str = include_str!("mod_roomkey_survey.lua");
+const SURVEY: [(&str, &str); 2] = [
+    ("mod_roomkey_survey.lua", include_str!("mod_roomkey_survey.lua")),
+    ("survey_of_stock.lib.lua", include_str!("survey_of_stock.lib.lua")),
+];
 
 pub(super) struct Prosody {
     /// The main configuration file.
@@ -37,9 +40,15 @@ pub(super) struct Survey {
     pub(super) overriding: Option<String>,
     /// The operator's own versions of Jitsi's token modules.
     pub(super) patched: Vec<String>,
+    /// What Jitsi's token modules would not load without.
+    pub(super) stock_lacks: Option<String>,
     /// As TOML; none on a site without tokens.
     pub(super) realms: Option<String>,
+    #[serde(default)]
     pub(super) variants: Vec<Variant>,
+    /// Variables that are not set here, and for which no value could be tried.
+    #[serde(default)]
+    pub(super) untried: Vec<String>,
     pub(super) export_error: Option<String>,
 }
 
@@ -69,6 +78,11 @@ pub(super) struct Host {
 }
 
 impl Prosody {
+    pub(super) fn is_installed() -> bool {
+        std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())
+            .any(|folder| folder.join("prosodyctl").exists())
+    }
+
     pub(super) fn find(named: Option<&Path>) -> Result<Self, Failure> {
         let (file, is_usual) = match named {
             Some(file) => {
@@ -166,7 +180,7 @@ fn prepare_workshop(main_file: &Path) -> io::Result<TempDir> {
         .permissions(fs::Permissions::from_mode(0o755))
         .tempdir_in(parent)?;
     packaging::copy_shim(workshop.path())?;
-    fs::write(workshop.path().join("mod_roomkey_survey.lua"), MODULE)?;
+    SURVEY.iter().try_for_each(|(name, source)| fs::write(workshop.path().join(name), source))?;
     let [folder, file, own] =
         [files::folder_of(main_file), main_file, workshop.path()].map(|path| lua::quote(&path.to_string_lossy()));
     let wrapper = format!(

@@ -6,7 +6,7 @@ use std::path::Path;
 use toml_edit::{DocumentMut, InlineTable, Item, Key};
 
 use super::changes::Change;
-use super::options::{self, Options};
+use super::options::{self, Edit, Options};
 use super::prosody::Survey;
 use super::variables;
 use crate::base::{files, text};
@@ -20,9 +20,10 @@ pub(super) struct Merged {
     pub(super) change: Change,
     /// The realms that Prosody asks.
     pub(super) names: Vec<String>,
-    pub(super) adds_secret: bool,
-    /// The changes that the shim's reports cannot show, each with its realm.
-    pub(super) of_trust: Vec<String>,
+    /// The line of each starts with its realm.
+    pub(super) edits: Vec<Edit>,
+    /// The settings that only roomkey has, each with its realm.
+    pub(super) own_settings: Vec<String>,
     /// Where the realms will still differ from Prosody's options.
     pub(super) warnings: Vec<String>,
 }
@@ -40,8 +41,13 @@ pub(super) fn merge(source: &Source, file: &Path, survey: &Survey) -> Result<Mer
     let exported = exported.map_err(|_| Failure::Trouble("the shim's export is not TOML".into()))?;
     let unknown = variables::unknown_options(survey);
     let mut warnings = require_in_realms(&unknown, &document)?;
+    warnings.extend(survey.untried.iter().map(|variable| {
+        format!(
+            "cannot tell whether a token option depends on the variable {variable}: if Prosody has it, set it here too"
+        )
+    }));
 
-    let (mut names, mut of_trust, mut adds_secret, mut appended) = (Vec::new(), Vec::new(), false, String::new());
+    let (mut names, mut edits, mut own_settings, mut appended) = (Vec::new(), Vec::new(), Vec::new(), String::new());
     for (name, options) in exported.get("realm").and_then(Item::as_table).into_iter().flatten() {
         let unknown = unknown.keys().filter(|(realm, _)| realm == name).map(|(_, key)| key.as_str());
         let (options, heading) = (Options::of(options, unknown.collect()), heading_of(name));
@@ -51,7 +57,10 @@ pub(super) fn merge(source: &Source, file: &Path, survey: &Survey) -> Result<Mer
         }
         let realms = document.as_table_mut().get_mut("realm").and_then(Item::as_table_like_mut);
         let outcome = match realms.and_then(|realms| realms.get_mut(name)) {
-            Some(realm) => options.update(realm, files::folder_of(file)),
+            Some(realm) => {
+                own_settings.extend(options::beyond_jitsi_s(realm).iter().map(|key| format!("`{key}` of {heading}")));
+                options.update(realm, files::folder_of(file))
+            }
             None => {
                 // As text, so that the comments at the file's end stay above it.
                 appended += &format!("\n{heading}\n");
@@ -59,13 +68,11 @@ pub(super) fn merge(source: &Source, file: &Path, survey: &Survey) -> Result<Mer
             }
         };
         warnings.extend(outcome.differences.iter().map(|difference| format!("{heading} {difference}")));
-        let about_trust = outcome.edits.iter().filter(|edit| edit.is_about_trust);
-        of_trust.extend(about_trust.map(|edit| format!("{heading} {}", edit.line)));
-        adds_secret |= outcome.edits.iter().any(|edit| edit.adds_secret);
         if !outcome.edits.is_empty() {
-            change.notes.push(heading);
-            change.notes.extend(outcome.edits.into_iter().map(|edit| edit.line));
+            change.notes.push(heading.clone());
+            change.notes.extend(outcome.edits.iter().map(|edit| edit.line.clone()));
         }
+        edits.extend(outcome.edits.into_iter().map(|edit| Edit { line: format!("{heading} {}", edit.line), ..edit }));
         names.push(name.to_owned());
     }
     warnings.extend(unused(&document, &names));
@@ -74,7 +81,7 @@ pub(super) fn merge(source: &Source, file: &Path, survey: &Survey) -> Result<Mer
         let gap = if edited.is_empty() || edited.ends_with('\n') { "" } else { "\n" };
         change.after = text::encode_like(&saved, format!("{edited}{gap}{appended}").trim_start_matches('\n'));
     }
-    Ok(Merged { change, names, adds_secret, of_trust, warnings })
+    Ok(Merged { change, names, edits, own_settings, warnings })
 }
 
 /// Gives a warning for each of them.

@@ -43,6 +43,15 @@ impl Goal {
         hosts.any(|host| self.leads_here(host.roomkey_url.as_deref().unwrap_or(USUAL_URL)))
     }
 
+    /// An address that the operator has set may lead here through a proxy.
+    pub(super) fn lost_options(&self, survey: &Survey) -> Vec<String> {
+        let lost = self.lacks(survey).into_iter().filter(|(_, option, _, is_set)| *option != "roomkey_url" || !is_set);
+        lost.map(|(host, option, ..)| {
+            format!("{} lacks this daemon's {option}, so token logins fail once Prosody reloads", host.name)
+        })
+        .collect()
+    }
+
     pub(super) fn is_first(&self, survey: &Survey) -> bool {
         survey.folders.first().is_some_and(|first| is_same_folder(&first.path, &self.folder))
     }

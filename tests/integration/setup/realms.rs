@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use super::machine::{Machine, SITE, USUAL, token_site};
+use super::machine::{API_TOKEN, Machine, SITE, USUAL, token_site};
 use crate::support::prosody::{each_version, hosts, newest_version};
 use crate::support::tokens::{SECRET, token};
 use crate::support::{assert_has, repository, utf16_with_crlf};
@@ -135,8 +135,9 @@ fn doctor_notices_a_change_in_prosody_that_the_realm_has_not_followed() {
         .read(SITE)
         .replace(SECRET, "a new one, since the old one leaked'; asap_accepted_audiences = { 'jitsi' } --");
     machine.daemon.write(SITE, tighter);
-    let (_prosody, main_file) = (machine.start_prosody(), machine.daemon.path("etc/prosody.cfg.lua"));
-    let doctor = || machine.run("doctor", &[("PROSODY_CONFIG", main_file.to_str().unwrap())]).ok();
+    let (prosody, main_file) = (machine.start_prosody(), machine.daemon.path("etc/prosody.cfg.lua"));
+    let run_doctor = || machine.run("doctor", &[("PROSODY_CONFIG", main_file.to_str().unwrap())]);
+    let doctor = || run_doctor().ok();
     let report = doctor();
     assert_has(
         &report,
@@ -152,5 +153,71 @@ fn doctor_notices_a_change_in_prosody_that_the_realm_has_not_followed() {
     assert_has(doctor(), &["keeps its `asap_accepted_issuers`"]);
     let elsewhere = machine.read(SITE).replace(&machine.daemon.url(""), "http://127.0.0.1:1");
     machine.daemon.write(SITE, elsewhere);
-    assert!(!doctor().contains("its files"));
+    drop(prosody);
+    assert!(!run_doctor().failed(1).contains("its files"));
+}
+
+#[test]
+fn doctor_says_what_prosody_s_next_start_would_bring_or_that_it_cannot_tell() {
+    let paths = format!("plugin_paths = {{ {:?} }}", repository("tests/prosody"));
+    let mut machine = Machine::new(&newest_version(), "", &token_site(&paths));
+    machine.daemon.configure(&format!("api_token = '{API_TOKEN}'"));
+    machine.daemon.start();
+    machine.setup("").ok();
+    let (switched, _prosody) = (machine.read(SITE), machine.start_prosody());
+    let with_option = |option| switched.replace("app_id", &format!("{option}; app_id"));
+    for (site, warning) in [
+        (token_site(&paths), "they no longer have the shim"),
+        (switched.replace(API_TOKEN, "another"), "meet.test lacks this daemon's roomkey_api_token"),
+        (
+            with_option("token_regex_enabled = false"),
+            "setup would change this: [realm.\"meet.test\"] token_regex_enabled",
+        ),
+        (with_option("allow_empty_token = ENV_OPEN == 'yes'"), "not compared with the realms: `allow_empty_token`"),
+        (paths.clone(), "has none of the hosts that ask this daemon"),
+    ] {
+        machine.daemon.write(SITE, site);
+        let report = machine.run("doctor --prosody-config etc/prosody.cfg.lua", &[]).ok();
+        assert_has(report, &["WARN  Prosody, its files", warning]);
+    }
+
+    machine.daemon.configure(&format!("api_token = '{API_TOKEN}'"));
+    assert_has(machine.run("reload", &[]).stderr, &["warning: the realm \"meet.test\" is gone", "Reloaded"]);
+    machine.daemon.configure("api_token = 'one that Prosody does not have'");
+    assert_has(machine.run("reload", &[]).stderr, &["warning: api_token has changed"]);
+    assert!(!machine.run("reload", &[]).stderr.contains("warning"));
+}
+
+#[test]
+fn a_secret_in_a_file_that_only_prosody_s_unit_names_is_never_guessed() {
+    let with_secret = |source| Machine::new(&newest_version(), "", &site(&format!("app_id = 'app'; {source}")));
+    let machine = with_secret("app_secret = Lua.io.open(ENV_SECRET_FILE or '/etc/passwd'):read()");
+    machine.refuses("", 2, &["`app_secret`", "sudo SECRET_FILE=... roomkey setup"]);
+    let machine = with_secret("app_secret = ENV_MODE and Lua.assert(#ENV_MODE > 9) and 'real' or 'for development'");
+    assert_has(machine.setup("").stderr, &["cannot tell whether a token option depends on the variable MODE"]);
+    if machine.programs.to_string_lossy().contains("13") {
+        with_secret("app_secret = Credential('jwt')").refuses("", 2, &["`app_secret`", "CREDENTIALS_DIRECTORY"]);
+    }
+}
+
+#[test]
+fn undo_brings_back_no_old_secret_and_names_what_else_is_lost() {
+    let machine = Machine::new(&newest_version(), "", &token_site(USUAL));
+    machine.setup("").ok();
+    let switched = machine.read("roomkey.toml");
+    machine.daemon.write("roomkey.toml", switched.replace(SECRET, "a new one, since the old one leaked"));
+    machine.refuses("--undo", 2, &["Prosody has other keys than the realm", "app_secret = \"********\""]);
+
+    machine.daemon.write("roomkey.toml", switched + "max_lifetime = 600\nasap_accepted_audiences = ['ours']\n");
+    assert_has(machine.setup("--undo --dry-run").stderr, &["Prosody lacks mod_auth_token.lua"]);
+    machine.daemon.write("jitsi/mod_token_verification.lua", "");
+    machine.daemon.write("jitsi/mod_auth_token.lua", "local jid = require 'util.jid';\nlocal gone = require 'gone';");
+    machine
+        .daemon
+        .write(SITE, machine.read(SITE).replace("\"/jitsi/\"", &format!("{:?}", machine.daemon.path("jitsi"))));
+    let undone = machine.setup("--undo");
+    let losses =
+        ["nothing of `max_lifetime`", "`asap_accepted_audiences`", "the Lua library gone", "If it only reloads"];
+    assert_has(&undone.stderr, &losses);
+    undone.ok();
 }

@@ -192,18 +192,28 @@ fn an_error_in_prosody_s_files_shows_none_of_their_text() {
 
 #[test]
 fn a_patched_token_module_is_not_put_out_of_use_without_a_word() {
-    for name in ["mod_auth_token/mod_auth_token.lua", "mod_token_verification.lua", "token/util.lib.lua"] {
+    for (place, name) in [
+        ("own/mod_auth_token", "mod_auth_token.lua"),
+        ("own/auth_token", "mod_auth_token.lua"),
+        ("jitsi/mod_auth_token", "mod_auth_token.lua"),
+        ("own", "mod_token_verification.lua"),
+        ("own", "token/util.lib.lua"),
+        ("own", "luajwtjitsi.lib.lua"),
+    ] {
         let machine = Machine::new(&newest_version(), "", "");
         let [own, jitsi, community] = ["own", "jitsi", "community"].map(|folder| machine.daemon.path(folder));
         machine.daemon.write(SITE, token_site(&format!("plugin_paths = {{ {own:?}, {jitsi:?}, {community:?} }}")));
-        machine.daemon.write("jitsi/mod_jitsi_session.lua", "");
+        for file in ["jitsi/util.lib.lua", "jitsi/mod_muc_meeting_id.lua", "community/mod_jitsi_session.lua"] {
+            machine.daemon.write(file, "");
+        }
         machine.daemon.write(&format!("community/{name}"), "-- another of that name, which never runs");
-        machine.daemon.write(&format!("jitsi/{}", name.trim_start_matches("mod_auth_token/")), "-- Jitsi's");
-        machine.daemon.write(&format!("own/{name}"), "-- with a ban");
-        machine.refuses("", 2, &[&format!("own/{name} differs from Jitsi's own")]);
-        machine.daemon.write(&format!("own/{name}"), "-- Jitsi's");
+        machine.daemon.write(&format!("jitsi/{name}"), "-- Jitsi's");
+        let patched = format!("{place}/{name}");
+        machine.daemon.write(&patched, "-- with a ban");
+        machine.refuses("", 2, &[&format!("{patched} differs from Jitsi's own")]);
+        machine.daemon.write(&patched, "-- Jitsi's");
         machine.setup("").ok();
-        machine.daemon.write(&format!("own/{name}"), "-- with a ban");
+        machine.daemon.write(&patched, "-- with a ban");
         assert_has(machine.setup("").stderr, &["warning", "differs from Jitsi's own"]);
     }
 }
