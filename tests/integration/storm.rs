@@ -12,14 +12,18 @@ use crate::support::xmpp::Client;
 
 const QUIET: &str = "log = { warn = '*console' }; c2s_timeout = 600";
 
-#[test]
-fn no_login_is_refused_for_arriving_with_thousands_of_others() {
+fn assert_all_get_in(count: usize) {
     each_version(|programs| {
         let site = Site::start(programs, &secret_realm(""), QUIET);
-        let crowd = Client::crowd(&site.prosody, "meet.test", &vec![token(json!({})); 4000], Duration::from_secs(30));
+        let crowd = Client::crowd(&site.prosody, "meet.test", &vec![token(json!({})); count], Duration::from_secs(120));
         let outcomes = Client::authenticate_together(&site.prosody, crowd);
         assert_eq!(outcomes.into_iter().find_map(Result::err), None);
     });
+}
+
+#[test]
+fn no_login_is_refused_for_arriving_with_thousands_of_others() {
+    assert_all_get_in(4000);
 }
 
 #[test]
@@ -34,4 +38,19 @@ fn the_queue_is_bounded_and_neither_its_length_nor_a_busy_prosody_is_an_outage()
     let unavailable = "not-allowed: The token service (roomkey) is unavailable";
     assert_eq!(outcomes, json!({"ok": 25_128, unavailable: 72}), "128 connections and 25,000 places");
     crate::support::assert_has(prosody.log(), &["25000 requests are waiting"]);
+}
+
+mod long {
+    use rustix::process::{Resource, getrlimit};
+
+    /// Prosody's own files, and its connections to the daemon.
+    const OTHER_FILES: u64 = 300;
+
+    #[test]
+    #[ignore = "long: tests/run --long"]
+    fn a_storm_of_20_000_connections() {
+        let count = 20_000.min(getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX) - OTHER_FILES);
+        println!("{count} logins at once; the limit on open files must be {OTHER_FILES} above their number");
+        super::assert_all_get_in(count as usize);
+    }
 }
