@@ -4,8 +4,15 @@ use std::borrow::Cow;
 use std::fmt;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 const SHOWN_CHARS: usize = 120;
+
+/// Encodes more than `encodeURIComponent` does, since Jitsi's client drops `!'()*` where they stand bare in a path.
+pub(crate) fn percent_encode(text: &str) -> String {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    utf8_percent_encode(text, RESERVED).to_string()
+}
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark. `Err` holds the first bad line.
 pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, usize> {

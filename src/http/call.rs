@@ -34,12 +34,6 @@ impl Call<'_> {
     }
 
     pub(super) fn json<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
-        // The usual body needs no tree. One with so few brackets cannot be too deep.
-        let is_usual =
-            self.body.starts_with(b"{") && memchr::memchr2_iter(b'{', b'[', &self.body).count() <= limits::JSON_DEPTH;
-        if is_usual && let Ok(question) = serde_json::from_slice(&self.body) {
-            return Ok(question);
-        }
         let text = text::decode(&self.body).map_err(|_| Refusal::bad_request("the body is not UTF-8"))?;
         let body = json::parse_object(&text).map_err(|error| match error {
             ParseError::TooDeep => Refusal::too_deep("the body"),

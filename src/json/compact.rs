@@ -69,9 +69,7 @@ impl Json {
 impl Fields {
     #[inline]
     pub(crate) fn get(&self, name: &str) -> Option<&Json> {
-        // Most claims have three letters, so the first one tells them apart sooner than the length does.
-        let is_named = |own: &[u8]| own.first() == name.as_bytes().first() && own == name.as_bytes();
-        self.0.iter().rev().find(|(own, _)| is_named(own.as_bytes())).map(|(_, value)| value)
+        self.0.iter().rev().find(|(own, _)| own == name).map(|(_, value)| value)
     }
 
     #[inline]

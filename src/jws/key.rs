@@ -4,11 +4,10 @@ use std::fmt;
 use std::sync::OnceLock;
 
 use aws_lc_rs::encoding::{AsDer, PublicKeyX509Der};
+use aws_lc_rs::hmac;
 use aws_lc_rs::signature::{self, ParsedPublicKey, VerificationAlgorithm};
-use aws_lc_rs::{digest, hmac};
 use rsa::pkcs1::RsaPublicKeyRef;
-use x509_cert::der::asn1::UintRef;
-use x509_cert::der::{Decode, Encode};
+use x509_cert::der::Decode;
 use x509_cert::spki::SubjectPublicKeyInfoRef;
 
 use super::Algorithm;
@@ -16,8 +15,6 @@ use crate::base::text::Secret;
 
 const LEAST_RSA_BITS: usize = 2048;
 const MOST_RSA_BITS: usize = 8192;
-/// On P-521: the head of a sequence, and two integers with their heads.
-const LONGEST_ECDSA_DER: usize = 3 + 2 * (3 + 66);
 
 pub(crate) trait VerifyingKey: Sync {
     fn verifies(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool;
@@ -176,15 +173,7 @@ impl VerifyingKey for PublicKey {
             return false;
         };
         let key = self.prepared[slot].get_or_init(|| ParsedPublicKey::new(parameters, &self.spki).ok().map(Box::new));
-        let Some(key) = key else { return false };
-        let Some(hash) = hash_of(algorithm) else { return key.verify_sig(message, signature).is_ok() };
-        let mut buffer = [0; LONGEST_ECDSA_DER];
-        let signature = match self.kind {
-            KeyKind::Ec(curve) => ecdsa_to_der(curve, signature, &mut buffer),
-            KeyKind::Rsa | KeyKind::Ed25519 => Some(signature),
-        };
-        // The library takes a digest with less setting up than a message.
-        signature.is_some_and(|signature| key.verify_digest_sig(&digest::digest(hash, message), signature).is_ok())
+        key.as_ref().is_some_and(|key| key.verify_sig(message, signature).is_ok())
     }
 }
 
@@ -223,22 +212,6 @@ fn hmac_parameters(algorithm: Algorithm) -> Option<(usize, hmac::Algorithm)> {
     }
 }
 
-/// A token has `r` and `s` side by side. The library would make this conversion too, but through a dozen allocations.
-fn ecdsa_to_der<'a>(curve: Curve, signature: &[u8], buffer: &'a mut [u8]) -> Option<&'a [u8]> {
-    let (r, s) = signature.split_at_checked(curve.coordinate_bytes()).filter(|(r, s)| r.len() == s.len())?;
-    [UintRef::new(r).ok()?, UintRef::new(s).ok()?].encode_to_slice(buffer).ok()
-}
-
-/// `None` for EdDSA, which signs the message itself.
-fn hash_of(algorithm: Algorithm) -> Option<&'static digest::Algorithm> {
-    match algorithm {
-        Algorithm::Hs256 | Algorithm::Rs256 | Algorithm::Ps256 | Algorithm::Es256 => Some(&digest::SHA256),
-        Algorithm::Hs384 | Algorithm::Rs384 | Algorithm::Ps384 | Algorithm::Es384 => Some(&digest::SHA384),
-        Algorithm::Hs512 | Algorithm::Rs512 | Algorithm::Ps512 | Algorithm::Es512 => Some(&digest::SHA512),
-        Algorithm::EdDsa => None,
-    }
-}
-
 /// The algorithm's slot among those that one key can serve, and its parameters.
 fn public_parameters(algorithm: Algorithm) -> Option<(usize, &'static dyn VerificationAlgorithm)> {
     Some(match algorithm {
@@ -249,9 +222,9 @@ fn public_parameters(algorithm: Algorithm) -> Option<(usize, &'static dyn Verifi
         Algorithm::Ps256 => (3, &signature::RSA_PSS_2048_8192_SHA256),
         Algorithm::Ps384 => (4, &signature::RSA_PSS_2048_8192_SHA384),
         Algorithm::Ps512 => (5, &signature::RSA_PSS_2048_8192_SHA512),
-        Algorithm::Es256 => (0, &signature::ECDSA_P256_SHA256_ASN1),
-        Algorithm::Es384 => (0, &signature::ECDSA_P384_SHA384_ASN1),
-        Algorithm::Es512 => (0, &signature::ECDSA_P521_SHA512_ASN1),
+        Algorithm::Es256 => (0, &signature::ECDSA_P256_SHA256_FIXED),
+        Algorithm::Es384 => (0, &signature::ECDSA_P384_SHA384_FIXED),
+        Algorithm::Es512 => (0, &signature::ECDSA_P521_SHA512_FIXED),
         Algorithm::EdDsa => (0, &signature::ED25519),
     })
 }
@@ -260,6 +233,8 @@ fn public_parameters(algorithm: Algorithm) -> Option<(usize, &'static dyn Verifi
 mod tests {
     use aws_lc_rs::rand::SystemRandom;
     use aws_lc_rs::signature::{EcdsaKeyPair, KeyPair};
+    use x509_cert::der::Encode;
+    use x509_cert::der::asn1::UintRef;
 
     use super::*;
 
@@ -281,7 +256,7 @@ mod tests {
                 assert!(passes(signature.as_ref()));
                 assert!(!passes(&[r, &[0], s].concat()) && !passes(&[&[0], r, &[0], s].concat()));
                 assert!(!passes(&[r, &s[1..]].concat()) && !passes(&[&r[1..], s].concat()));
-                assert!(!passes(ecdsa_to_der(curve, signature.as_ref(), &mut [0; LONGEST_ECDSA_DER]).unwrap()));
+                assert!(!passes(&[r, s].map(|half| UintRef::new(half).unwrap()).to_der().unwrap()));
                 short_halves += usize::from(r[0] == 0 || s[0] == 0);
             }
             assert!(!passes(&[]) && !passes(&vec![0; 2 * size]) && !passes(&vec![0xff; 2 * size]));

@@ -9,6 +9,7 @@ use std::borrow::Cow;
 use std::sync::OnceLock;
 
 use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
@@ -22,12 +23,6 @@ pub(crate) use algorithm::Algorithm;
 pub(crate) use key::{Curve, HmacSecret, KeyKind, PublicKey, VerifyingKey};
 pub use sign::PrivateKey;
 pub(crate) use sign::{SigningKey, sign};
-
-#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-static BASE64URL: std::sync::LazyLock<base64::engine::Simd> =
-    std::sync::LazyLock::new(|| base64::engine::Simd::url_safe(base64::engine::general_purpose::NO_PAD));
-#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 
 /// A token that is well-formed, and no more. Its claims prove nothing.
 pub(crate) struct Unverified<'a> {
@@ -62,16 +57,15 @@ impl<'a> Unverified<'a> {
             return Err(Refusal::new(Code::TokenTooLarge, format!("Token is over the limit of {limit}"))
                 .with_hint(format!("the token has {} bytes; the limit is {limit}", token.len())));
         }
-        let mut dots = memchr::memchr_iter(b'.', token.as_bytes());
-        let (Some(first), Some(second), None) = (dots.next(), dots.next(), dots.next()) else {
+        let [header, claims, signature] = Vec::from_iter(token.splitn(4, '.'))[..] else {
             return Err(wrong_part_count(token));
         };
-        let (header, claims, signature) = (&token[..first], &token[first + 1..second], &token[second + 1..]);
+        let signing_input = &token[..header.len() + 1 + claims.len()];
         let is_padded = [header, claims, signature].iter().any(|part| part.ends_with('='));
         let (header, claim_bytes) = (Header::read(header)?, decode("payload", claims)?);
         let mut irregular = is_padded || header.irregular;
         Ok(Self {
-            signing_input: &token[..second],
+            signing_input,
             signature: decode("signature", signature)?,
             content: Content {
                 header,
@@ -160,7 +154,7 @@ fn decode(name: &str, part: &str) -> Result<Vec<u8>, Refusal> {
     if bare.is_empty() {
         return Err(malformed(format!("the token's {name} is empty")));
     }
-    BASE64URL.decode(bare).map_err(|_| {
+    URL_SAFE_NO_PAD.decode(bare).map_err(|_| {
         malformed(format!(
             "the token's {name} is not base64url: look for quotes, spaces, line breaks, + or /, or a cut-off end"
         ))
@@ -169,7 +163,7 @@ fn decode(name: &str, part: &str) -> Result<Vec<u8>, Refusal> {
 
 /// Sets `irregular` if the part is only nearly JSON.
 fn parse_object(name: &str, bytes: &[u8], irregular: &mut bool) -> Result<Fields, Refusal> {
-    let parsed = match simdutf8::basic::from_utf8(bytes).map(Fields::parse) {
+    let parsed = match str::from_utf8(bytes).map(Fields::parse) {
         Ok(parsed @ (Ok(_) | Err(ParseError::TooDeep))) => parsed,
         _ => Fields::parse(&json::repair(bytes)).inspect(|_| *irregular = true),
     };

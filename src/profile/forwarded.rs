@@ -36,8 +36,7 @@ impl<'a> Forwarded<'a> {
     }
 
     pub(crate) fn bearer_of(headers: &HeaderMap) -> Option<&str> {
-        let (scheme, token) =
-            simdutf8::basic::from_utf8(headers.get(AUTHORIZATION)?.as_bytes()).ok()?.split_once(' ')?;
+        let (scheme, token) = str::from_utf8(headers.get(AUTHORIZATION)?.as_bytes()).ok()?.split_once(' ')?;
         scheme.eq_ignore_ascii_case("bearer").then(|| token.trim_ascii())
     }
 

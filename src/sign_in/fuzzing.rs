@@ -9,7 +9,8 @@ use super::callback::Callback;
 use super::issuer::Issuer;
 use super::page::Page;
 use super::trip::{Start, Trip};
-use super::way_back::{WayBack, encode};
+use super::way_back::WayBack;
+use crate::base::text::percent_encode;
 use crate::config::RealmConfig;
 use crate::config::sign_in::SignInConfig;
 use crate::json::Fields;
@@ -43,7 +44,7 @@ pub(crate) fn run(bytes: &[u8]) {
             assert_eq!(callback.issuer.as_deref(), Some("https://id.test"));
         }
     }
-    for start in [format!("state={}", encode(state)), query.into()] {
+    for start in [format!("state={}", percent_encode(state)), query.into()] {
         let Ok(trip) = Start(&start).trip(&config.site_url).map_err(is_one_line) else { continue };
         assert_opens_one_room(&trip);
         assert_returns_to_the_site(&trip, &config);
@@ -59,7 +60,7 @@ fn assert_opens_one_room(trip: &Trip) {
         let claims = Fields::from(&realm.profile.mint(&order, 0).expect("the order has a room"));
         let opens = |other_tenant: &str, other_room: &str| {
             let mut checks = Checks::default();
-            let other = Room::from_parts(Some(&encode(other_tenant)), &encode(other_room));
+            let other = Room::from_parts(Some(&percent_encode(other_tenant)), &percent_encode(other_room));
             realm.profile.authorize(&claims, &other.into(), &mut checks);
             checks.verdict().is_ok()
         };

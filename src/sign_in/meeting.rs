@@ -4,8 +4,7 @@ use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 use url::Url;
 
-use super::way_back::encode;
-use crate::base::text::quote;
+use crate::base::text::{percent_encode, quote};
 use crate::config::sign_in::SignInConfig;
 use crate::profile::Room;
 use crate::profile::jitsi::{canonical, decode_once};
@@ -36,7 +35,7 @@ impl Meeting {
         if tenant.contains(['[', ']']) {
             return Err(unusable("tenant", &tenant, "holds a bracket, which would end it in [tenant]room"));
         }
-        if encode(&room).len() + encode(&tenant).len() + "[]".len() > LONGEST_ADDRESS {
+        if percent_encode(&room).len() + percent_encode(&tenant).len() + "[]".len() > LONGEST_ADDRESS {
             return Err(unusable(
                 "room",
                 &room,
@@ -72,15 +71,15 @@ impl Meeting {
     /// `[tenant/]room`, percent-encoded.
     pub(super) fn path(&self) -> String {
         match self.tenant.as_str() {
-            "" => encode(&self.room),
-            tenant => format!("{}/{}", encode(tenant), encode(&self.room)),
+            "" => percent_encode(&self.room),
+            tenant => format!("{}/{}", percent_encode(tenant), percent_encode(&self.room)),
         }
     }
 
     /// The `room` and `path` from which [`read`](Self::read) gives this again.
     pub(super) fn as_sent(&self, site_url: &Url) -> (String, String) {
-        let path = format!("{}{}", site_url.path(), encode(&self.tenant));
-        (encode(&self.room), path.trim_matches('/').into())
+        let path = format!("{}{}", site_url.path(), percent_encode(&self.tenant));
+        (percent_encode(&self.room), path.trim_matches('/').into())
     }
 }
 

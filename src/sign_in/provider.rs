@@ -10,8 +10,7 @@ use url::Url;
 
 use super::attempt::Attempt;
 use super::issuer::Issuer;
-use super::way_back::encode;
-use crate::base::text::{self, Secret, quote};
+use crate::base::text::{self, Secret, percent_encode, quote};
 use crate::config::sign_in::{ClientAuthentication, SignInConfig};
 use crate::json::{self, Json, Object};
 use crate::jws::{Algorithm, HmacSecret, Unverified, VerifyingKey};
@@ -93,7 +92,9 @@ impl Provider {
             let request = client.post(provider.token.clone()).header(CONTENT_TYPE, "application/x-www-form-urlencoded");
             match basic {
                 // RFC 6749 has both parts encoded first.
-                Some(secret) => request.basic_auth(encode(&config.client_id), Some(encode(secret))).body(body),
+                Some(secret) => {
+                    request.basic_auth(percent_encode(&config.client_id), Some(percent_encode(secret))).body(body)
+                }
                 None => request.body(body),
             }
         };

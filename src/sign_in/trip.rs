@@ -5,7 +5,8 @@ use serde_json::Value;
 use url::Url;
 
 use super::meeting::Meeting;
-use super::way_back::{encode, fragment_entry};
+use super::way_back::fragment_entry;
+use crate::base::text::percent_encode;
 use crate::config::sign_in::{App, SignInConfig};
 use crate::json::{self, Object};
 use crate::refusal::{Code, Refusal};
@@ -81,7 +82,7 @@ impl Trip {
             state.insert(app.name().into(), true.into());
         }
         let popup = if self.client == Client::Popup { "&nonce=again" } else { "" };
-        format!("{}start?state={}{popup}", config.url, encode(&Value::from(state).to_string()))
+        format!("{}start?state={}{popup}", config.url, percent_encode(&Value::from(state).to_string()))
     }
 }
 

@@ -1,14 +1,11 @@
 //! How a token gets to each of Jitsi's clients. The host is always that of `site_url`.
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use url::Position;
 
 use super::trip::{Client, Trip};
+use crate::base::text::percent_encode;
 use crate::config::sign_in::{App, SignInConfig};
-
-/// More than `encodeURIComponent` encodes, since the client drops `!'()*` where they stand bare in a path.
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 #[derive(Debug, PartialEq)]
 pub(super) enum WayBack {
@@ -50,9 +47,5 @@ impl WayBack {
 }
 
 pub(super) fn fragment_entry(name: &str, value: &Value) -> String {
-    format!("{}={}", encode(name), encode(&value.to_string()))
-}
-
-pub(super) fn encode(text: &str) -> String {
-    utf8_percent_encode(text, RESERVED).to_string()
+    format!("{}={}", percent_encode(name), percent_encode(&value.to_string()))
 }

@@ -1,12 +1,9 @@
 //! Forward auth for nginx, Caddy, Traefik and Envoy.
 
-use std::borrow::Cow;
-
-use bytes::BytesMut;
 use hyper::header::{HeaderName, HeaderValue};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
+use crate::base::text;
 use crate::http::call::Call;
 use crate::http::journal::Asked;
 use crate::http::reply::{self, Reply};
@@ -14,11 +11,8 @@ use crate::profile::{Forwarded, User};
 use crate::realm::Realm;
 use crate::refusal::Refusal;
 
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 /// nginx takes 4 KiB of headers by default, and answers 500 to more. A claim must never cause that.
 const MOST_HEADER_BYTES: usize = 1024;
-/// Of the three values together, which share one buffer.
-const USUAL_BYTES: usize = 256;
 static USER_HEADERS: [HeaderName; 3] = [
     HeaderName::from_static("x-auth-user-id"),
     HeaderName::from_static("x-auth-user-name"),
@@ -51,19 +45,16 @@ async fn admit(call: &Call<'_>, realm: &Realm) -> Result<Reply, Refusal> {
     let token = journal.judge(realm, Asked::new(token, request), || realm.admit(token, request)).await?;
     let User { id, name, email } =
         token.as_ref().map(|token| config.profile.user(&token.content().claims)).unwrap_or_default();
-    let (mut reply, mut buffer) = (Reply::default(), BytesMut::with_capacity(USUAL_BYTES));
+    let mut reply = Reply::default();
     // All three are always there, so that the proxy always overwrites what the visitor sent.
     for (header, claim) in USER_HEADERS.iter().zip([id, name, email]) {
-        reply.headers_mut().insert(header, header_value(claim, &mut buffer));
+        reply.headers_mut().insert(header, header_value(&claim.unwrap_or_default()));
     }
     Ok(reply)
 }
 
 /// A value that is too long is left out whole: cut short, it could be another user's.
-fn header_value(claim: Option<Cow<'_, str>>, buffer: &mut BytesMut) -> HeaderValue {
-    let claim = claim.unwrap_or_default();
-    utf8_percent_encode(&claim, RESERVED).for_each(|part| buffer.extend_from_slice(part.as_bytes()));
-    let value =
-        HeaderValue::from_maybe_shared(buffer.split().freeze()).ok().filter(|value| value.len() <= MOST_HEADER_BYTES);
-    value.unwrap_or(const { HeaderValue::from_static("") })
+fn header_value(claim: &str) -> HeaderValue {
+    let value = HeaderValue::try_from(text::percent_encode(claim)).ok();
+    value.filter(|value| value.len() <= MOST_HEADER_BYTES).unwrap_or(HeaderValue::from_static(""))
 }
