@@ -54,7 +54,7 @@ function daemon:ask(route, question)
 	if type(answer) ~= "table" or (code ~= 200 and type(answer.reason) ~= "string") then
 		return self:no_answer(("its answer, with status %d, is not roomkey's"):format(code), code);
 	elseif code == 400 or code == 404 or answer.code == "api_token_required" then
-		return self:no_answer(("%s: %s"):format(answer.reason, answer.hint), code);
+		return self:no_answer(("%s: %s"):format(answer.reason, tostring(answer.hint)), code);
 	elseif code ~= 200 then
 		answer.allowed, answer.undecided, answer.status = false, code >= 500, code;
 	end

@@ -61,7 +61,8 @@ end
 ---@param event table of muc-pre-set-affiliation
 ---@return true? refused
 function rooms.refuse_late_affiliation(event)
-	local since, _, is_timer = (stripped_at[event.room] or {})[event.jid], coroutine.running();
+	local since, thread, is_main = (stripped_at[event.room] or {})[event.jid], coroutine.running();
+	local is_timer = is_main or not thread; -- Lua 5.1 gives nothing on the main thread
 	local is_gain = event.affiliation ~= "none" and event.affiliation ~= "outcast";
 	if since and now() < since + timers_run_for and is_timer and is_gain and not event.actor and not rooms.joining[event.jid] then
 		event.allowed = false;

@@ -12,7 +12,7 @@ local key_server = module:get_option_string("prosody_password_public_key_repo_ur
 if key_server then system:set_asap_key_server(key_server); end
 
 local function verdict(ok, condition, text)
-	return ok and "ok" or ("%s: %s"):format(condition, text);
+	return ok and "ok" or ("%s: %s"):format(tostring(condition), text);
 end
 
 local function util_for(query)
