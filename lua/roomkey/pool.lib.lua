@@ -4,7 +4,7 @@
 -- A connection carries one request at a time and is closed if that request gives up. So an answer can only reach
 -- the request that asked for it, and a login that waits for a key server holds up no other.
 --
--- Time is counted in turns of a timer, which does not run while Prosody is busy: that is no fault of the daemon's.
+-- Time is counted in turns of a timer that waits while Prosody is busy: that is no fault of the daemon's.
 -- Nor is a long queue, so a request's time starts anew with each answer that it sees go by.
 
 local new_waiter = require "util.async".waiter;
@@ -13,7 +13,7 @@ local new_parser = require "net.http.parser".new;
 local new_resolver = module:require "roomkey/resolver";
 local new_queue = require "util.queue".new;
 local now = require "util.time".monotonic;
-local timer = require "util.timer";
+local turns = module:require "roomkey/turns";
 local verify_identity = require "util.x509".verify_identity;
 
 local most_connections, most_waiting = 128, 25000;
@@ -155,9 +155,9 @@ function pool:serve_waiting()
 end
 
 --- Gives up on the requests whose time is over, and connects again for those that could not.
----@return number? delay until the next turn
 function pool:sweep()
-	self.clock = self.clock + tick;
+	self.clock, self.has_timer = self.clock + tick, false;
+	if self.unanswered > 0 then self:keep_time(); end
 	local cutoff, problem = self.clock - self.timeout - tick / 2, ("no answer within %g s"):format(self.timeout);
 	while self.waiting:count() > 0 and math.max(self.waiting:peek().since, self.answered_at) < cutoff do
 		self:finish(self.waiting:pop(), problem);
@@ -173,8 +173,12 @@ function pool:sweep()
 		if request then self:finish(request, problem); end
 	end
 	for _ = 1, #self.reconnecting do self:send(table.remove(self.reconnecting, 1)); end
-	self.has_timer = self.unanswered > 0;
-	return self.has_timer and tick or nil;
+end
+
+function pool:keep_time()
+	if self.has_timer then return; end
+	self.has_timer = true;
+	turns.after(tick, function () self:sweep(); end);
 end
 
 --- Waits, in an async context, for an answer or the time-out.
@@ -184,10 +188,7 @@ function pool:exchange(bytes)
 	local wait, wake = new_waiter();
 	local request = { bytes = bytes, wake = wake, since = self.clock };
 	self.unanswered = self.unanswered + 1;
-	if not self.has_timer then
-		self.has_timer = true;
-		timer.add_task(tick, function () return self:sweep(); end);
-	end
+	self:keep_time();
 	if self:has_room() then
 		self:send(request);
 	elseif not self.waiting:push(request) then

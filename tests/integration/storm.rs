@@ -12,9 +12,9 @@ use crate::support::xmpp::Client;
 
 const QUIET: &str = "log = { warn = '*console' }; c2s_timeout = 600";
 
-fn assert_all_get_in(count: usize) {
+fn assert_all_get_in(count: usize, options: &str) {
     each_version(|programs| {
-        let site = Site::start(programs, &secret_realm(""), QUIET);
+        let site = Site::start(programs, &secret_realm(""), &format!("{QUIET}; {options}"));
         let crowd = Client::crowd(&site.prosody, "meet.test", &vec![token(json!({})); count], Duration::from_secs(120));
         let outcomes = Client::authenticate_together(&site.prosody, crowd);
         assert_eq!(outcomes.into_iter().find_map(Result::err), None);
@@ -23,7 +23,13 @@ fn assert_all_get_in(count: usize) {
 
 #[test]
 fn no_login_is_refused_for_arriving_with_thousands_of_others() {
-    assert_all_get_in(4000);
+    assert_all_get_in(4000, "");
+}
+
+/// Prosody's timers run meanwhile, and the daemon closes the connections that have sent nothing for 10 s.
+#[test]
+fn nor_for_waiting_while_prosody_works_through_a_long_backlog() {
+    assert_all_get_in(3000, "probe_login_seconds = 0.004; roomkey_timeout = 2");
 }
 
 #[test]
@@ -51,6 +57,6 @@ mod long {
     fn a_storm_of_20_000_connections() {
         let count = 20_000.min(getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX) - OTHER_FILES);
         println!("{count} logins at once; the limit on open files must be {OTHER_FILES} above their number");
-        super::assert_all_get_in(count as usize);
+        super::assert_all_get_in(count as usize, "");
     }
 }

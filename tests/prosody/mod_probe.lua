@@ -31,6 +31,8 @@ end
 
 local veto = { res = false, error = "not-authorized", reason = "vetoed" };
 on("pre-jitsi-authentication-fetch-key", function (session, order)
+	local busy_until = os.clock() + module:get_option_number("probe_login_seconds", 0);
+	repeat until os.clock() >= busy_until;
 	if order == "veto-early" then return veto; end
 	if order == "own-key" then session.public_key = module:get_option("probe_key"); end
 	if order == "needs-context" then session.contextRequired = true; end
