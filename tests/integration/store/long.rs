@@ -31,7 +31,8 @@ fn costs(size: usize) -> [f64; 2] {
         node.get("/readyz?strict").status == 200
             && ["hlen roomkey:records", "zcard roomkey:digest"].map(|count| redis.ask::<usize>(count)) == [size; 2]
     };
-    within(120.0, "it settles", || is_whole(size));
+    let is_folded = || redis.ask::<Option<u64>>("hget roomkey:sums seq") == redis.ask("hget roomkey:meta seq");
+    within(600.0, "it settles", || is_whole(size) && is_folded());
     let commands = || redis.info("total_commands_processed").parse::<f64>().unwrap();
     let (before, started) = (commands(), Instant::now());
     pause(10.0);
